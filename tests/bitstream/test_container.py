@@ -1,0 +1,72 @@
+import zlib
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import scene
+
+from vqtorch import FormatError
+from vqtorch.bitstream import chunks
+from vqtorch.bitstream.container import Container
+
+FILE = Container(1, 3, 640, 480, "0123456789ab", b"payload!", {b"iccp": b"abc"})
+
+
+@given(st.binary(), st.dictionaries(st.binary(min_size=4, max_size=4), st.binary(), max_size=3))
+def test_round_trip(payload, extras):
+    file = replace(FILE, payload=payload, chunks=extras)
+    assert Container.unpack(file.pack()) == file
+
+
+def test_the_fixed_part_is_30_bytes():
+    assert len(replace(FILE, payload=b"", chunks={}).pack()) == 30
+
+
+def test_every_truncation_and_every_flipped_bit_is_caught():
+    data = FILE.pack()
+    for length in range(1, len(data)):
+        with pytest.raises(FormatError, match="truncated"):
+            Container.unpack(data[:length])
+    for bit in range(8 * len(data)):
+        altered = bytearray(data)
+        altered[bit // 8] ^= 1 << bit % 8
+        with pytest.raises(FormatError):
+            Container.unpack(bytes(altered))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b"", "empty"),
+        (b"\x89PNG\r\n", "not a .vq file"),
+        (b"\x89VQ\n\x07", "version 7 needs a newer vqtorch"),
+        (FILE.pack() + b"more", "4 stray bytes"),
+        (replace(FILE, width=0).pack(), "describes no image"),
+    ],
+)
+def test_says_what_is_wrong(data, message):
+    with pytest.raises(FormatError, match=message):
+        Container.unpack(data)
+
+
+@pytest.mark.parametrize("alpha", [scene(1, 40, 30), (scene(1, 40, 30) > 128).byte() * 255])
+def test_chunks_are_lossless(alpha):
+    file = replace(FILE, channels=4, width=30, height=40, chunks=chunks.pack(alpha, b"profile"))
+    assert torch.equal(chunks.alpha(file), alpha)
+    assert chunks.profile(file) == b"profile"
+
+
+@pytest.mark.parametrize(
+    "body", [b"", b"junk", zlib.compress(bytes(5)), zlib.compress(bytes(10**7))], ids=len
+)
+def test_alpha_of_the_wrong_size_is_refused(body):
+    with pytest.raises(FormatError, match="alpha channel"):
+        chunks.alpha(replace(FILE, channels=2, chunks={chunks.ALPHA: body}))
+
+
+def test_only_chunks_that_matter_must_be_known():
+    chunks.check_known(replace(FILE, chunks={b"note": b""}))
+    with pytest.raises(FormatError, match="'DPTH' chunk needs a newer"):
+        chunks.check_known(replace(FILE, chunks={b"DPTH": b""}))

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vqtorch.bitstream import entropy
+
+
+def skewed(*shape, seed=0):
+    return entropy.fit_table(
+        1e5 * torch.rand(shape, generator=torch.Generator().manual_seed(seed)) ** 8
+    )
+
+
+@given(st.lists(st.integers(-(2**16) + 1, 2**16 - 1), max_size=60), st.integers(0, 99))
+def test_one_syntax_writes_reads_and_counts(numbers, seed):
+    tables, values = {"t": skewed(2, 3, 17, seed=seed)}, torch.tensor(numbers, dtype=torch.int64)
+    context = (1, torch.arange(len(values)) % 3)
+
+    def syntax(coder, given):
+        return [
+            coder.integers("t", context, given).tolist(),
+            coder.naturals("t", context, given.abs()).tolist(),
+            coder.symbols("t", context, given % 17).tolist(),
+        ]
+
+    writer, counter = entropy.Writer(tables), entropy.Counter(tables)
+    expected = [numbers, [abs(n) for n in numbers], [n % 17 for n in numbers]]
+    assert syntax(writer, values) == syntax(counter, values) == expected
+    assert syntax(entropy.Reader(tables, writer.finish()), torch.zeros_like(values)) == expected
+    assert counter.counts["t"].sum((1, 2)).tolist() == [0, 3 * len(values)]
+
+
+def test_the_size_is_the_entropy():
+    values = torch.from_numpy(np.random.default_rng(0).geometric(0.4, 50_000).clip(max=16) - 1)
+    counts = values.bincount(minlength=16)
+    writer = entropy.Writer({"t": entropy.fit_table(counts[None])})
+    writer.symbols("t", (0,), values)
+    bits = scipy.stats.entropy(counts, base=2)
+    assert entropy.first_order(values) == pytest.approx(bits)
+    assert 8 * len(writer.finish()) == pytest.approx(bits * len(values), rel=0.002)
+
+
+@given(st.lists(st.integers(0, 10**9), min_size=2, max_size=300))
+def test_any_counts_give_a_table(counts):
+    assert entropy.is_table(entropy.fit_table(torch.tensor([counts])))
+
+
+class PlainDecoder:
+    """The range decoder of docs/formats.md, in Python's integers."""
+
+    def __init__(self, data):
+        self.words = iter(np.frombuffer(data, "<u4").tolist())
+        self.range, self.offset = 2**64 - 1, next(self.words, 0) << 32 | next(self.words, 0)
+
+    def decode(self, frequencies):
+        scale, start = self.range >> 24, 0
+        for symbol, frequency in enumerate(frequencies):  # noqa: B007
+            if start + frequency > self.offset // scale:
+                break
+            start += frequency
+        self.offset, self.range = self.offset - scale * start, scale * frequency
+        if self.range < 2**32:
+            self.offset, self.range = self.offset << 32 | next(self.words, 0), self.range << 32
+        return symbol
+
+
+def test_the_stream_depends_on_the_integer_tables_alone():
+    """No float of constriction's may leak into the format."""
+    random, table = torch.Generator().manual_seed(0), skewed(7, 11)
+    rows, values = torch.randint(7, (2, 3000), generator=random)
+    widths = 1 + rows
+    writer = entropy.Writer({"t": table})
+    writer.symbols("t", (rows,), values)
+    raw = writer.bits(widths, values * 37)
+
+    plain = PlainDecoder(writer.finish())
+    assert [plain.decode((table[row].long() << 9).tolist()) for row in rows] == values.tolist()
+    assert [plain.decode([2**24 >> w] * 2**w) for w in widths.tolist()] == raw.tolist()

@@ -1,0 +1,60 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+from support import scene
+
+import vqtorch
+from vqtorch.cli import main
+from vqtorch.io.images import to_pillow
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture
+def threads():
+    """Call it to set the thread count for the rest of a test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=stop.value.code, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def pictures(tmp_path_factory):
+    """A folder of six small images, grey and colour."""
+    folder = tmp_path_factory.mktemp("pictures")
+    for seed in range(6):
+        to_pillow(scene(1 + 2 * (seed % 2), seed=seed)).save(folder / f"scene{seed}.png")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small_model(pictures, tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "small.safetensors"
+    vqtorch.train_codec(pictures, path, "sofm", classes=5, codebook_bits=4, passes=2, views=4)
+    return path

@@ -1,0 +1,61 @@
+"""Pictures and vectors of our own making, and the way to the public data."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+ROOT = Path(__file__).parents[1]
+GOLDEN = ROOT / "tests" / "golden"
+DATA = Path(os.environ.get("VQTORCH_DATA", ROOT.parent / "shared" / "data"))
+
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="needs the public images: set VQTORCH_DATA to their folder"
+)
+
+
+def scene(channels=3, height=96, width=128, seed=0):
+    """A photograph's statistics, more or less: 1/f texture, and discs with hard edges."""
+    random = np.random.default_rng(seed)
+    side = max(height, width, 16)
+    frequency = np.hypot(*np.meshgrid(np.fft.fftfreq(side), np.fft.fftfreq(side))) + 1 / side
+    noise = np.fft.ifft2(
+        np.fft.fft2(random.normal(size=(channels + 1, side, side))) / frequency**1.3
+    )
+    noise = noise.real / noise.real.std()
+    image = 128 + 28 * noise[0] + 8 * noise[1:]
+    y, x = np.mgrid[:side, :side]
+    for _ in range(8):
+        cy, cx, radius = random.uniform(0, side, 3)
+        image += random.normal(0, 25, (channels, 1, 1)) * (np.hypot(y - cy, x - cx) < radius / 3)
+    return torch.from_numpy(image[:, :height, :width].clip(0, 255).round().astype(np.uint8))
+
+
+def clusters(count=2000, dims=5, centres=12, seed=0):
+    random = torch.Generator().manual_seed(seed)
+    means = 10 * torch.randn(centres, dims, generator=random)
+    chosen = torch.randint(centres, (count,), generator=random)
+    return means[chosen] + torch.randn(count, dims, generator=random)
+
+
+def squared_distances(x, codebook):
+    """Brute force in float64: [N, K]."""
+    x, codebook = (np.asarray(t, np.float64) for t in (x, codebook))
+    return ((x[:, None] - codebook) ** 2).sum(2)
+
+
+def distortion(x, codebook):
+    return squared_distances(x, codebook).min(1).mean() / x.shape[1]
+
+
+def psnr(a, b):
+    error = np.mean((np.asarray(a, np.float64) - np.asarray(b, np.float64)) ** 2)
+    return 10 * np.log10(255**2 / error)
+
+
+def events(folder):
+    everything = {"scalars": 0, "images": 0, "histograms": 0, "tensors": 0}
+    return EventAccumulator(str(folder), size_guidance=everything).Reload()

@@ -1,0 +1,64 @@
+"""Vector quantization for images, in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from vqtorch.errors import Error, FormatError, ModelError, Notice
+
+if TYPE_CHECKING:
+    from vqtorch.codebooks.image_blocks import ImageBlocks
+    from vqtorch.codebooks.lbg import LBG
+    from vqtorch.codebooks.quantizer import nearest
+    from vqtorch.codebooks.sofm import SOFM
+    from vqtorch.codecs.api import decode, encode
+    from vqtorch.codecs.training import train_codec
+    from vqtorch.evaluation.board import TensorBoard
+    from vqtorch.io.images import read_image
+    from vqtorch.training import Progress
+    from vqtorch.transforms.dct import BlockDCT
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LBG",
+    "SOFM",
+    "BlockDCT",
+    "Error",
+    "FormatError",
+    "ImageBlocks",
+    "ModelError",
+    "Notice",
+    "Progress",
+    "TensorBoard",
+    "decode",
+    "encode",
+    "nearest",
+    "read_image",
+    "train_codec",
+]
+
+# Imported on first use, so that `vqtorch --help` does not wait for torch.
+_HOMES = {
+    "LBG": "codebooks.lbg",
+    "SOFM": "codebooks.sofm",
+    "BlockDCT": "transforms.dct",
+    "ImageBlocks": "codebooks.image_blocks",
+    "Progress": "training",
+    "TensorBoard": "evaluation.board",
+    "decode": "codecs.api",
+    "encode": "codecs.api",
+    "nearest": "codebooks.quantizer",
+    "read_image": "io.images",
+    "train_codec": "codecs.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'vqtorch' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"vqtorch.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

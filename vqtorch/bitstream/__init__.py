@@ -1,0 +1,1 @@
+"""The `.vq` container, and the entropy coding of what it holds."""

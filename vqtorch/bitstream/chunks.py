@@ -1,0 +1,67 @@
+"""What a `.vq` file stores losslessly beside the payload: alpha and the ICC profile."""
+
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vqtorch.bitstream.container import Container
+from vqtorch.errors import FormatError
+from vqtorch.limits import MAX_PROFILE_BYTES
+
+ALPHA = b"ALPH"
+PROFILE = b"iccp"
+
+
+def pack(alpha: Tensor | None, profile: bytes | None) -> dict[bytes, bytes]:
+    chunks = {}
+    if profile:
+        chunks[PROFILE] = zlib.compress(profile, 9)
+    if alpha is not None:
+        plane = alpha[0].cpu().numpy()
+        from_above = np.diff(plane, axis=0, prepend=np.uint8(0))
+        chunks[ALPHA] = min(
+            (
+                zlib.compress(bytes([kind]) + rows.tobytes())
+                for kind, rows in enumerate([plane, from_above])
+            ),
+            key=len,
+        )
+    return chunks
+
+
+def check_known(file: Container) -> None:
+    """As in PNG, a chunk whose tag starts with a capital cannot be passed over."""
+    for tag in file.chunks:
+        if tag[:1].isupper() and tag != ALPHA:
+            raise FormatError(f"its {tag.decode('latin-1')!r} chunk needs a newer vqtorch")
+
+
+def alpha(file: Container) -> Tensor | None:
+    """uint8 [1, H, W], if the image has an alpha channel."""
+    if file.channels % 2:
+        return None
+    size = 1 + file.height * file.width
+    data = _inflate(file.chunks.get(ALPHA, b""), size, "alpha channel")
+    if len(data) != size or data[0] > 1:
+        raise FormatError("damaged: the alpha channel does not fit the image")
+    rows = np.frombuffer(data, np.uint8, offset=1).reshape(1, file.height, file.width)
+    return torch.from_numpy(rows.cumsum(1, dtype=np.uint8) if data[0] else rows.copy())
+
+
+def profile(file: Container) -> bytes | None:
+    if PROFILE not in file.chunks:
+        return None
+    return _inflate(file.chunks[PROFILE], MAX_PROFILE_BYTES, "ICC profile")
+
+
+def _inflate(data: bytes, limit: int, what: str) -> bytes:
+    stream = zlib.decompressobj()
+    try:
+        inflated = stream.decompress(data, limit + 1)
+    except zlib.error:
+        inflated = b""
+    if not stream.eof or len(inflated) > limit:
+        raise FormatError(f"damaged: the {what} cannot be read")
+    return inflated

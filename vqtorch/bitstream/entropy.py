@@ -1,0 +1,161 @@
+"""Range coding of whole tensors of symbols, with integer tables.
+
+A codec states its syntax once, as calls to a `Coder`. Given a `Writer` that function encodes, given
+a `Reader` it decodes, and given a `Counter` it gathers the statistics to fit tables to.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+
+import constriction
+import numpy as np
+import torch
+from torch import Tensor
+
+from vqtorch.errors import FormatError
+
+TOTAL = 1 << 15  # the frequencies in a row of a table add up to this, and each is at least 1
+_CHUNK = 1 << 14  # symbols whose table rows are gathered at once
+
+_CATEGORICAL = constriction.stream.model.Categorical(perfect=False)
+_UNIFORM = constriction.stream.model.Uniform()
+
+Context = tuple[Tensor | int, ...]
+
+
+def bit_length(values: Tensor) -> Tensor:
+    """`int.bit_length` of each element, for 0 <= values < 2^24."""
+    return torch.frexp(values.float()).exponent.long()
+
+
+def first_order(values: Tensor) -> float:
+    """The entropy of the histogram of `values`, in bits a value."""
+    shares = values.unique(return_counts=True)[1].double() / values.numel()
+    return float(-(shares * shares.log2()).sum()) + 0.0
+
+
+def fit_table(counts: Tensor, prior: Tensor | None = None) -> Tensor:
+    """An int16 table from `counts` [..., A]. Rows with few counts lean on the counts `prior`."""
+    prior = counts.flatten(0, -2).sum(0) if prior is None else prior
+    prior = prior.double() + 0.5
+    smoothed = counts + 4 * prior / prior.sum(-1, keepdim=True)
+    shares = smoothed / smoothed.sum(-1, keepdim=True)
+    table = 1 + (shares * (TOTAL - counts.shape[-1])).long()
+    spare = TOTAL - table.sum(-1, keepdim=True)
+    return table.scatter_add(-1, table.argmax(-1, keepdim=True), spare).short()
+
+
+def is_table(table: Tensor) -> bool:
+    return bool((table > 0).all() and (table.sum(-1) == TOTAL).all())
+
+
+class Coder(ABC):
+    """Each method takes the values to code and returns them; a `Reader` ignores what it is given.
+
+    `tables` maps a name to a table [..., A], and a context picks a row for each value: one index,
+    or tensor of indices, for each leading dimension.
+    """
+
+    def __init__(self, tables: Mapping[str, Tensor]) -> None:
+        self.tables = tables
+
+    @abstractmethod
+    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _bits(self, widths: Tensor, values: Tensor) -> Tensor: ...
+
+    def symbols(self, name: str, context: Context, values: Tensor) -> Tensor:
+        """Values [N] in `range(A)`."""
+        rows = torch.zeros_like(values, dtype=torch.int64)
+        for size, index in zip(self.tables[name].shape[:-1], context, strict=True):
+            rows = rows * size + index
+        return self._symbols(name, rows, values.long()) if len(values) else rows
+
+    def bits(self, widths: Tensor, values: Tensor) -> Tensor:
+        """The low `widths` [N] bits of `values` [N], as they are."""
+        some = widths.nonzero().squeeze(1)
+        coded = torch.zeros_like(widths)
+        if len(some):
+            coded[some] = self._bits(widths[some], values[some] & ((1 << widths[some]) - 1))
+        return coded
+
+    def naturals(self, name: str, context: Context, values: Tensor) -> Tensor:
+        """Values in `range(2^(A - 1))`: the bit length by table, then the bits after the first."""
+        lengths = self.symbols(name, context, bit_length(values))
+        return (1 << lengths >> 1) + self.bits((lengths - 1).clamp_min(0), values)
+
+    def integers(self, name: str, context: Context, values: Tensor) -> Tensor:
+        """Signed values: the magnitude as in `naturals`, with the sign as one more, lowest, bit."""
+        lengths = self.symbols(name, context, bit_length(values.abs()))
+        rest = self.bits(lengths, 2 * values.abs() + (values < 0))
+        return ((1 << lengths >> 1) + (rest >> 1)) * (1 - 2 * (rest & 1))
+
+    def _frequencies(self, name: str, rows: Tensor) -> Iterator[np.ndarray]:
+        """Table rows in the form that constriction turns back into exactly these integers.
+
+        It gives each symbol 1 of 2^24, and shares the rest in proportion to what it is passed.
+        """
+        table = self.tables[name].flatten(0, -2)
+        for part in rows.split(_CHUNK):
+            yield table.index_select(0, part).cpu().numpy() * float((1 << 24) // TOTAL) - 1
+
+
+def _int32(values: Tensor) -> np.ndarray:
+    return values.int().cpu().numpy()
+
+
+class Writer(Coder):
+    def __init__(self, tables: Mapping[str, Tensor]) -> None:
+        super().__init__(tables)
+        self._encoder = constriction.stream.queue.RangeEncoder()
+
+    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor:
+        for part, table in zip(values.split(_CHUNK), self._frequencies(name, rows), strict=True):
+            self._encoder.encode(_int32(part), _CATEGORICAL, table)
+        return values
+
+    def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
+        self._encoder.encode(_int32(values), _UNIFORM, _int32(1 << widths))
+        return values
+
+    def finish(self) -> bytes:
+        return self._encoder.get_compressed().astype("<u4").tobytes()
+
+
+class Reader(Coder):
+    def __init__(self, tables: Mapping[str, Tensor], data: bytes) -> None:
+        super().__init__(tables)
+        if len(data) % 4:
+            raise FormatError("damaged: the coded data ends within a word")
+        words = np.frombuffer(data, "<u4").astype(np.uint32)
+        self._decoder = constriction.stream.queue.RangeDecoder(words)
+
+    def _decode(self, family: object, parameters: np.ndarray) -> Tensor:
+        try:
+            return torch.from_numpy(self._decoder.decode(family, parameters))
+        except AssertionError as error:  # constriction's word for data that no encoder wrote
+            raise FormatError("damaged: the coded data is not valid") from error
+
+    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor:
+        parts = [self._decode(_CATEGORICAL, table) for table in self._frequencies(name, rows)]
+        return torch.cat(parts).to(rows)
+
+    def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
+        return self._decode(_UNIFORM, _int32(1 << widths)).to(widths)
+
+
+class Counter(Coder):
+    """Codes nothing. `counts` says how often each entry of each table came up."""
+
+    def __init__(self, tables: Mapping[str, Tensor]) -> None:
+        super().__init__(tables)
+        self.counts = {name: torch.zeros_like(t, dtype=torch.int64) for name, t in tables.items()}
+
+    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor:
+        counts = self.counts[name]
+        counts.view(-1).index_add_(0, rows * counts.shape[-1] + values, torch.ones_like(values))
+        return values
+
+    def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
+        return values

@@ -1,0 +1,1 @@
+"""Codebook design, on tensors of any device."""

@@ -1,0 +1,67 @@
+"""Many small codebooks, designed together as one batch [B, K, D]."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+from vqtorch.codebooks import tree
+from vqtorch.codebooks.sofm import Lattice
+
+
+class Owned(NamedTuple):
+    """Training vectors, each for one codebook of a bank."""
+
+    x: Tensor  # [N, D]
+    owner: Tensor  # [N]
+    weights: Tensor  # [N]
+
+    def take(self, rows: Tensor | slice) -> "Owned":
+        return Owned(self.x[rows], self.owner[rows], self.weights[rows])
+
+    def partition(
+        self, bank: Tensor, penalty: Tensor | None = None
+    ) -> tuple[Tensor, kernels.Cells]:
+        """Each vector's cell, counted through the whole bank, and the cells' statistics."""
+        index = self.owner * bank.shape[1] + kernels.search_bank(self.x, bank, self.owner, penalty)
+        return index, kernels.sum_cells(self.x, bank, index, self.weights)
+
+
+def lbg(data: Owned, books: int, bits: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Double every codebook `bits` times, by splitting and Lloyd steps.
+
+    Returns the bank [B, 2^bits, D], and the mean distortion [B, bits + 1] of each codebook at each
+    of the nested sizes on the way.
+    """
+    bank = data.x.new_zeros(books, 1, data.x.shape[1])
+    distortions = []
+    for bit in range(bits + 1):
+        for _ in range(3 if bit else 1):
+            index, cells = data.partition(bank)
+            bank = cells.centroids(bank)
+        cells = kernels.sum_cells(data.x, bank, index, data.weights)
+        distortions.append((cells.distortion.sum(1) / cells.mass.sum(1)).nan_to_num())
+        if bit < bits:
+            cut = tree.split(data.x, data.weights, index, bank.flatten(0, 1), random)
+            bank = cut.children.view(books, 2 << bit, -1)
+    return bank, torch.stack(distortions, 1)
+
+
+def sofm(data: Owned, books: int, bits: int, random: torch.Generator, steps: int = 40) -> Tensor:
+    """A bank [B, 2^bits, D] of rectangular maps, from `steps` batches common to all."""
+    lattice = Lattice.of_bits(bits)
+    means, distortion = lbg(data, books, 0, random)
+    noise = torch.randn(books, lattice.size, data.x.shape[1], generator=random).to(means)
+    bank = means + 0.01 * noise * distortion.sqrt().unsqueeze(2).to(means)
+
+    # Rare and common codebooks learn at one pace: each batch pulls every node 16 times on average.
+    batch = min(len(data.x), 8 * books * lattice.size)
+    for gain, radius in lattice.schedule(steps):
+        rows = torch.randint(max(len(data.x), 1), (batch,), generator=random).to(data.x.device)
+        _, cells = data.take(rows).partition(bank)
+        pace = (16 / cells.mass.mean(1)).nan_to_num(posinf=0).view(-1, 1, 1)
+        bank = lattice.update(bank, kernels.Cells(cells.totals * pace), gain, radius)
+    for _ in range(3):
+        bank = data.partition(bank)[1].centroids(bank)
+    return bank

@@ -1,0 +1,124 @@
+"""Nearest-codeword search, and what `LBG` and `SOFM` have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from vqtorch import kernels
+from vqtorch.codebooks.vectors import Data, Vectors, as_vectors
+from vqtorch.errors import Error
+from vqtorch.training import Callback, Run, Team
+
+EFFORTS = range(1, 6)
+
+
+def nearest(x: Tensor, codebook: Tensor) -> Tensor:
+    """The index of each vector's nearest codeword: [N, D], [K, D] -> int64 [N].
+
+    Exact, as brute force in float64 is, with ties going to the lowest index. The N×K matrix of
+    distances is never formed. The work happens on the device of `x`.
+    """
+    return kernels.search(*_matched(x, codebook))[0]
+
+
+def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
+    """The nearest codeword and the next, up to rounding: [N, D], [K, D] -> [N, 2]."""
+    origin = codebook.double().mean(0)
+    centred = codebook - origin
+    energy = centred.square().sum(1)
+    return torch.cat(
+        [
+            torch.addmm(energy, chunk - origin, centred.T, alpha=-2).topk(2, largest=False).indices
+            for chunk in x.split(max(1, (1 << 20) // len(codebook)))
+        ]
+    )
+
+
+def _matched(x: Any, codebook: Any) -> tuple[Tensor, Tensor]:
+    codebook = as_vectors(codebook, "codebook")
+    if len(codebook) == 0:
+        raise Error("codebook is empty")
+    x = as_vectors(x, "x", codebook.shape[1])
+    return x, codebook.to(x.device)
+
+
+def whole_number(value: Any, name: str, allowed: range | None = None) -> int:
+    """Check an argument that counts something."""
+    if isinstance(value, Integral) and (int(value) in allowed if allowed else int(value) > 0):
+        return int(value)
+    bounds = f"from {allowed[0]} to {allowed[-1]}" if allowed else "above 0"
+    raise Error(f"{name} must be a whole number {bounds}, not {value!r}")
+
+
+def summary(cells: kernels.Cells) -> dict[str, float]:
+    """Distortion per component, entropy of the index in bits, and the share of codewords in use."""
+    share = cells.mass / cells.mass.sum()
+    figures = {
+        "distortion": cells.distortion.sum() / cells.mass.sum() / cells.sums.shape[-1],
+        "entropy": torch.special.entr(share).sum() * 1.4426950408889634,
+        "usage": (share > 0).double().mean(),
+    }
+    return dict(zip(figures, torch.stack(list(figures.values())).tolist(), strict=True))
+
+
+class Quantizer(ABC):
+    """A vector quantizer that learns its codebook."""
+
+    def __init__(self, effort: int, seed: int) -> None:
+        self.effort = whole_number(effort, "effort", EFFORTS)
+        self.seed = seed
+        self._codebook: Tensor | None = None
+
+    @property
+    def codebook(self) -> Tensor:
+        """[K, D], on the device of the training vectors."""
+        if self._codebook is None:
+            raise Error(f"this {type(self).__name__} has no codebook yet: call fit first")
+        return self._codebook
+
+    def fit(
+        self,
+        x: Data,
+        weights: Data | None = None,
+        *,
+        callback: Callback | None = None,
+        resume: Mapping[str, Tensor] | None = None,
+        group: ProcessGroup | None = None,
+    ) -> Self:
+        """Learn the codebook from `x`: a tensor [N, D], or a re-iterable of such batches.
+
+        `weights` [N] (or batches of them) say how much each vector counts. `callback` gets a
+        `Progress` after each step, whose `state` may later be passed as `resume`. With a
+        torch.distributed `group`, each process passes its own shard and all get the same codebook.
+        """
+        run = Run(self.seed, callback, resume, Team(group))
+        self._codebook = self.design(Vectors(x, weights, run.team), run)
+        return self
+
+    @abstractmethod
+    def design(self, vectors: Vectors, run: Run) -> Tensor:
+        """The codebook, as part of a run that the caller has set up."""
+
+    def predict(self, x: Tensor) -> Tensor:
+        """The index of each vector's codeword: [N, D] -> int64 [N]."""
+        return nearest(x, self.codebook)
+
+    def transform(self, x: Tensor) -> Tensor:
+        """Each vector replaced by its codeword: [N, D] -> [N, D]."""
+        index = self.predict(x)
+        return self.codebook.to(index.device)[index]
+
+    def quantization_error(self, x: Tensor) -> float:
+        """The mean Euclidean distance from a vector of `x` [N, D] to its codeword."""
+        return float(kernels.search(*self._measured(x))[1].sqrt().mean())
+
+    def _measured(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        x, codebook = _matched(x, self.codebook)
+        if len(x) == 0:
+            raise Error("x is empty")
+        return x, codebook

@@ -1,0 +1,181 @@
+"""Self-organizing feature maps: Kohonen, "The Self-Organizing Map".
+
+The gain and the neighbourhood follow Lee and Kim, "Image VQ Using Two-Stage Self-Organizing Feature
+Map in the Transform Domain", whose equation numbers these are.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+from vqtorch.codebooks.lbg import repair
+from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest, whole_number
+from vqtorch.codebooks.vectors import Vectors
+from vqtorch.errors import Error
+from vqtorch.training import Run
+
+ROUNDS = 10  # progress reports while a map is being ordered
+PROBES = 2048  # vectors on which the reported topographic error is measured
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The nodes of a map, numbered row by row. A ring is one row whose ends meet."""
+
+    rows: int
+    columns: int
+    ring: bool = False
+    gaussian: bool = False
+
+    @classmethod
+    def of_bits(cls, bits: int) -> "Lattice":
+        """The squarest rectangle of 2^bits nodes."""
+        return cls(1 << bits // 2, 1 << (bits + 1) // 2)
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.columns
+
+    def _apart(self, a: Tensor, b: Tensor) -> Tensor:
+        gap = (a - b).abs()
+        return gap.minimum(self.columns - gap) if self.ring else gap
+
+    def topographic_error(self, x: Tensor, codebook: Tensor) -> float:
+        """The share of vectors whose two nearest nodes do not touch, at a side or a corner."""
+        if self.size == 1:
+            return 0.0
+        pair = two_nearest(x, codebook).T
+        rows, columns = pair // self.columns, pair % self.columns
+        steps = self._apart(*columns).maximum((rows[0] - rows[1]).abs())
+        return float((steps > 1).double().mean())
+
+    def spread(self, values: Tensor, radius: float) -> Tensor:
+        """Sum `values` [..., K, C] over each node's neighbourhood.
+
+        In the paper a node's weight falls inversely with its distance along each side; here a
+        fractional radius gives the outermost nodes that fraction of their weight. A Gaussian
+        neighbourhood has the radius as its σ.
+        """
+        if radius == 0:
+            return values
+
+        def weights(nodes: int) -> Tensor:
+            place = torch.arange(nodes, device=values.device, dtype=values.dtype)
+            gap = self._apart(place[:, None], place)
+            if self.gaussian:
+                return torch.exp(-0.5 * (gap / radius) ** 2)
+            return (radius + 1 - gap).clamp(0, 1) / (1 + gap)
+
+        grid = weights(self.columns) @ values.unflatten(-2, (self.rows, self.columns))
+        return (weights(self.rows) @ grid.flatten(-2)).view(values.shape)
+
+    def schedule(self, steps: int, final_radius: float = 0.0) -> Iterator[tuple[float, float]]:
+        """The gain (Eq. 2) and the radius (Eq. 3) for each of `steps` batches.
+
+        The neighbourhood starts at two thirds of the longer side. The paper's t is scaled so that
+        it has shrunk to the winner alone when four fifths of the batches are done.
+        """
+        width = max(2 / 3 * max(self.rows, self.columns), 2)
+        end = 500 * math.log(width) / 0.8
+        for step in range(steps):
+            t = end * step / steps
+            yield 0.1 * math.exp(-t / 1000), max((width * math.exp(-t / 500) - 1) / 2, final_radius)
+
+    def update(self, codebook: Tensor, cells: kernels.Cells, gain: float, radius: float) -> Tensor:
+        """Kohonen's update for a whole batch, on a map [K, D] or a bank of them [B, K, D].
+
+        A node that is pulled n times with gain g has gone 1 - (1 - g)^n of the way to the mean of
+        what pulled it. Gain 1 is the batch map, and with radius 0 a Lloyd step.
+        """
+        pulled = kernels.Cells(self.spread(cells.totals, radius))
+        way = 1 - (1 - gain) ** pulled.mass.unsqueeze(-1)
+        return codebook.lerp(pulled.centroids(codebook), way.to(codebook.dtype))
+
+
+class SOFM(Quantizer):
+    """A codebook whose neighbouring nodes hold similar codewords.
+
+    `shape` is `(rows, columns)` for a rectangular map, or a number of nodes for a ring. The map is
+    ordered by batched Kohonen updates on a sample, then settles in passes over all the vectors.
+
+    The `neighbourhood`, "gaussian" or the paper's "inverse", shrinks to `final_radius`: the larger
+    that is, the smoother the map and the looser its fit. Below 0.5 the map is taken for a
+    quantizer, and no node is left unused. `effort`, from 1 to 5, sets the number of updates.
+    """
+
+    def __init__(
+        self,
+        shape: int | tuple[int, ...],
+        *,
+        neighbourhood: str = "gaussian",
+        final_radius: float = 0.35,
+        effort: int = 2,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(effort, seed)
+        sides = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+        if len(sides) not in (1, 2):
+            raise Error(f"shape must be a number of nodes or (rows, columns), not {shape!r}")
+        if not isinstance(final_radius, Real) or not 0 <= final_radius < math.inf:
+            raise Error(f"final_radius must be 0 or more, not {final_radius!r}")
+        if neighbourhood not in ("gaussian", "inverse"):
+            raise Error(f"neighbourhood must be 'gaussian' or 'inverse', not {neighbourhood!r}")
+        self.shape: tuple[int, ...] = tuple(
+            whole_number(side, "a side of the map") for side in sides
+        )
+        self.final_radius: float = final_radius
+        rows, columns = (1, *self.shape)[-2:]
+        self._lattice: Lattice = Lattice(
+            rows, columns, len(sides) == 1, neighbourhood == "gaussian"
+        )
+
+    def topographic_error(self, x: Tensor) -> float:
+        """The share of the vectors `x` [N, D] whose two nearest nodes are not neighbours."""
+        return self._lattice.topographic_error(*self._measured(x))
+
+    def design(self, vectors: Vectors, run: Run) -> Tensor:
+        lattice, scale = self._lattice, 2 ** (self.effort - 1)
+        batch, steps = max(16 * lattice.size, 2048), 3 * scale
+        sample = vectors.sample(batch * min(8 * scale, 64), run.random("sample"))
+        run.to(sample.x.device)
+        run.state["sampled"] = torch.tensor([len(sample.x), vectors.count])
+        schedule = list(lattice.schedule(ROUNDS * steps, self.final_radius))
+
+        def report(codebook: Tensor, cells: kernels.Cells) -> None:
+            run.state["codebook"] = run.team.agree(codebook)
+            scalars = summary(cells)
+            if run.callback:
+                scalars["topographic_error"] = lattice.topographic_error(
+                    sample.x[:PROBES], codebook
+                )
+            run.report(scalars, cells.mass, {"map": codebook.view(*self.shape, -1)})
+
+        first = sample.x[torch.arange(lattice.size, device=sample.x.device) % len(sample.x)]
+        mean_weight = 1.0 if sample.weights is None else sample.weights.mean()
+        for lap in run.steps("ordering", ROUNDS):
+            codebook = run.state.get("codebook", first)
+            for step in range(lap * steps, (lap + 1) * steps):
+                start = step % max(1, len(sample.x) // batch) * batch
+                x, weights = sample.take(slice(start, start + batch))
+                cells = kernels.search_and_sum(x, codebook, weights)
+                # A set smaller than a batch counts as repeated until it fills one.
+                pulls = kernels.Cells(cells.totals * (batch / len(x) / mean_weight))
+                codebook = lattice.update(codebook, pulls, *schedule[step])
+            report(codebook, cells)
+
+        for _ in run.steps("settling", 1 + scale):
+            cells = vectors.cells(run.state["codebook"])
+            report(lattice.update(run.state["codebook"], cells, 1.0, self.final_radius), cells)
+
+        for _ in run.steps("result"):
+            codebook = run.state["codebook"]
+            if self.final_radius < 0.5:
+                report(*repair(vectors, codebook))
+            else:
+                report(codebook, vectors.cells(codebook))
+        return run.state["codebook"]

@@ -1,0 +1,84 @@
+"""Binary-tree quantization: Orchard and Bouman, "Color Quantization of Images"."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+
+
+class Split(NamedTuple):
+    """K cells, each cut across its principal axis, through its centroid."""
+
+    children: Tensor  # [K, 2, D], the centroids of the halves
+    gain: Tensor  # [K], the distortion that the cut removes; 0 if the cell is a single point
+    side: Tensor  # [N], the half that each vector falls in
+
+
+def split(
+    x: Tensor,
+    weights: Tensor | None,
+    index: Tensor,
+    centroids: Tensor,
+    random: torch.Generator,
+    iterations: int = 3,
+) -> Split:
+    """Cut every cell of the partition `index` [N], whose centroids are `centroids` [K, D].
+
+    The axes come from power iteration on the vectors themselves, so no D×D matrix is formed.
+    """
+    axes = torch.randn(centroids.shape, generator=random).to(centroids)
+    for _ in range(iterations):
+        axes = kernels.scatter_times(x, weights, index, centroids, axes)
+        axes = (axes / axes.abs().amax(1, keepdim=True).clamp_min(1e-300)).to(centroids.dtype)
+    side = (kernels.project(x, index, centroids, axes) > 0).long()
+
+    parents = centroids.unsqueeze(1).expand(-1, 2, -1)
+    halves = kernels.sum_cells(x, parents, 2 * index + side, weights)
+    children = halves.centroids(parents)
+    return Split(children, merge_cost(*children.unbind(1), *halves.mass.unbind(1)), side)
+
+
+def merge_cost(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor) -> Tensor:
+    """The distortion added by joining cells with centroids `a` and `b` [K, D] (Ward's formula)."""
+    return (a - b).double().square().sum(1) * (mass_a * mass_b / (mass_a + mass_b)).nan_to_num()
+
+
+def grow(x: Tensor, weights: Tensor | None, size: int, random: torch.Generator) -> Tensor:
+    """The leaves [K, D] of the tree that always splits the leaf with most to gain.
+
+    K is `size`, or the number of distinct vectors if that is less. A child never ranks above its
+    parent, so the greedy tree is the `size - 1` best splits overall, and all the leaves that may
+    still be among them are split together.
+    """
+    index = x.new_zeros(len(x), dtype=torch.int64)
+    nodes = kernels.sum_cells(x, x[:1], index, weights).centroids(x[:1])  # every node so far
+    parents = index.new_full((1,), -1)
+    ranks = nodes.new_zeros(0, dtype=torch.float64)  # of the nodes whose split is known
+    ceilings = ranks.new_full((1,), torch.inf)  # of the rest: their parents' ranks
+    chosen = index.new_zeros(0)
+
+    while size > 1 and len(ceilings):
+        first = len(ranks)
+        cut = split(x, weights, index, nodes[first:], random)
+        ranks = torch.cat([ranks, cut.gain.minimum(ceilings)])
+        chosen = ranks.sort(descending=True, stable=True).indices[: size - 1]
+        chosen = chosen[ranks[chosen] > 0]
+
+        fresh = chosen[chosen >= first]
+        nodes = torch.cat([nodes, cut.children[fresh - first].flatten(0, 1)])
+        parents = torch.cat([parents, fresh.repeat_interleave(2)])
+        ceilings = ranks[fresh].repeat_interleave(2)
+
+        first_child = index.new_full((len(cut.gain),), -2)
+        first_child[fresh - first] = 2 * torch.arange(len(fresh), device=x.device)
+        index = first_child[index] + cut.side
+        if len(fresh) < len(cut.gain):
+            rows = (index >= 0).nonzero().squeeze(1)
+            x, index = x.index_select(0, rows), index[rows]
+            weights = None if weights is None else weights[rows]
+
+    inner = torch.zeros(len(nodes) + 1, dtype=torch.bool, device=x.device)
+    inner[chosen] = inner[-1] = True  # the last entry stands for the root's parent
+    return nodes[inner[parents] & ~inner[:-1]]

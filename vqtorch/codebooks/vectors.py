@@ -1,0 +1,180 @@
+"""Training vectors, checked: a tensor or a stream of batches, whole or one process's shard."""
+
+from collections.abc import Iterable, Iterator
+from itertools import repeat, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+from vqtorch.errors import Error
+from vqtorch.training import Team
+
+Data = Tensor | np.ndarray | Iterable[Any]
+
+
+def as_numbers(value: Any, name: str) -> Tensor:
+    """A finite float32 or float64 tensor, whichever holds the values of `value`."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        value = torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), ["C", "W"]))
+    if not isinstance(value, Tensor) or value.is_complex():
+        raise Error(f"{name} must be a real tensor or NumPy array, not {type(value).__name__}")
+    wide = value.dtype.itemsize >= 4 and value.dtype != torch.float32
+    numbers = value.detach().to(torch.float64 if wide else torch.float32)
+    if numbers.is_cpu:  # NumPy leaves torch's threads asleep; woken, they would spin beside ours
+        finite = bool(np.isfinite(numbers.numpy()).all())
+    else:
+        finite = bool(numbers.isfinite().all())
+    if not finite:
+        raise Error(f"{name} holds NaN or infinite values")
+    return numbers
+
+
+def as_vectors(value: Any, name: str, dims: int | None = None) -> Tensor:
+    """`as_numbers`, of shape [N, D]."""
+    x = as_numbers(value, name)
+    if x.ndim != 2 or x.shape[1] == 0 or dims not in (None, x.shape[1]):
+        raise Error(f"{name} must have shape [N, {dims or 'D'}], not {list(x.shape)}")
+    return x.contiguous()
+
+
+class Batch(NamedTuple):
+    x: Tensor  # [N, D]
+    weights: Tensor | None  # [N], positive
+
+    def take(self, rows: Tensor | slice) -> "Batch":
+        return Batch(self.x[rows], None if self.weights is None else self.weights[rows])
+
+
+def _checked(x: Any, weights: Any, dims: int | None) -> Batch:
+    if isinstance(x, list | tuple) and len(x) == 1:  # as a DataLoader wraps a TensorDataset's
+        x = x[0]
+    x = as_vectors(x, "x", dims)
+    if weights is None:
+        return Batch(x, None)
+    weights = as_numbers(weights, "weights").to(x.device)
+    if weights.shape != (len(x),):
+        raise Error(f"weights must have shape [{len(x)}], not {list(weights.shape)}")
+    if (weights < 0).any():
+        raise Error("weights must not be negative")
+    return Batch(x, weights).take(weights > 0)
+
+
+class Vectors:
+    """A training set that can be read many times. Sums are over the shards of the whole team."""
+
+    def __init__(self, x: Data, weights: Data | None = None, team: Team | None = None) -> None:
+        self.team = team or Team()
+        self.count = 0  # over all shards; known once `sample` has run
+        self._whole = _checked(x, weights, None) if isinstance(x, Tensor | np.ndarray) else None
+        self._x, self._weights = x, weights
+        if self._whole is None:
+            if not isinstance(x, Iterable):
+                raise Error(f"x must be a tensor or batches of them, not {type(x).__name__}")
+            if isinstance(x, Iterator) or isinstance(weights, Iterator):
+                raise Error("an iterator can be read only once: pass a list or a DataLoader")
+
+    def __iter__(self) -> Iterator[Batch]:
+        if self._whole is not None:
+            yield self._whole
+            return
+        dims = None
+        weighted = self._weights is not None
+        pairs = (
+            zip_longest(self._x, self._weights or ()) if weighted else zip(self._x, repeat(None))
+        )
+        for x, weights in pairs:
+            if weighted and (x is None or weights is None):
+                raise Error("x and weights must have the same number of batches")
+            batch = _checked(x, weights, dims)
+            dims = batch.x.shape[1]
+            yield batch
+
+    def sample(self, size: int, random: torch.Generator) -> Batch:
+        """At most `size` vectors, uniformly drawn and shuffled; the same in every process."""
+        if self._whole is not None:
+            kept, seen = self._whole, len(self._whole.x)
+        else:
+            kept, seen = _reservoir(self, size, random)
+        self.count = int(self.team.sum(torch.tensor(seen, device=kept.x.device)))
+        if self.count == 0:
+            raise Error("x is empty: there is no vector of positive weight to train on")
+
+        share = -(-size * seen // self.count)
+        kept = kept.take(torch.randperm(len(kept.x), generator=random)[:share].to(kept.x.device))
+        if self.team.size == 1:
+            return kept
+        weights = None if kept.weights is None else self.team.concatenate(kept.weights)
+        joined = Batch(self.team.concatenate(kept.x), weights)
+        return joined.take(
+            self.team.agree(torch.randperm(len(joined.x), generator=random).to(kept.x.device))
+        )
+
+    def cells(self, codebook: Tensor) -> kernels.Cells:
+        """One pass: the statistics of the nearest-neighbour partition."""
+        totals = codebook.new_zeros(len(codebook), codebook.shape[1] + 2, dtype=torch.float64)
+        for x, weights in self:
+            totals += kernels.search_and_sum(x, codebook, weights).totals
+        return kernels.Cells(self.team.sum(totals))
+
+    def farthest(self, codebook: Tensor) -> tuple[Tensor, Tensor]:
+        """One pass: each cell's worst-fitted vector [K, D], and its squared distance [K]."""
+        size = len(codebook)
+        vectors, reach = codebook, codebook.new_zeros(size, dtype=torch.float64)
+        cells = torch.arange(size, device=codebook.device)
+        for x, _ in self:
+            index, distance = kernels.search(x, codebook)
+            rows, reach = _greatest(torch.cat([cells, index]), torch.cat([reach, distance]), size)
+            if len(x):
+                found = x[(rows - size).clamp_min(0)].to(vectors.dtype)
+                vectors = torch.where((rows >= size)[:, None], found, vectors)
+        rows, reach = _greatest(cells.repeat(self.team.size), self.team.concatenate(reach), size)
+        return self.team.concatenate(vectors)[rows], reach
+
+
+def _greatest(index: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """For each of `size` cells, none empty, the first row of greatest value, and that value."""
+    most = values.new_zeros(size).scatter_reduce(0, index, values, "amax")
+    rows = torch.arange(len(index), device=index.device).where(values == most[index], len(index))
+    return rows.new_full((size,), len(index)).scatter_reduce(0, index, rows, "amin"), most
+
+
+def _reservoir(batches: Iterable[Batch], size: int, random: torch.Generator) -> tuple[Batch, int]:
+    """A uniform sample of a stream (Vitter's algorithm R, a batch at a time), and its length."""
+    store, seen = None, 0
+    for batch in batches:
+        x, weights = batch
+        if store is None:
+            store = Batch(
+                x.new_empty(size, x.shape[1]), None if weights is None else weights.new_empty(size)
+            )
+        position = torch.arange(seen, seen + len(x))
+        drawn = (torch.rand(len(x), generator=random, dtype=torch.float64) * (position + 1)).long()
+        slots = position.where(position < size, drawn)
+        rows = (slots < size).nonzero().squeeze(1)
+        slots, order = slots[rows].sort(stable=True)
+        last = slots.diff(append=slots.new_full((1,), size)) > 0  # of the rows that drew one slot
+        slots, rows = slots[last].to(x.device), rows[order][last].to(x.device)
+        for kept, new in zip(store, batch, strict=True):
+            if kept is not None and new is not None:
+                kept[slots] = new[rows].to(kept.dtype)
+        seen += len(x)
+    if store is None:
+        raise Error("x is empty: it gave no batch to train on")
+    return store.take(slice(min(seen, size))), seen
+
+
+def rebatch(parts: Iterable[Tensor], size: int) -> Iterator[Tensor]:
+    """The rows of `parts` in order, in batches of `size`; the last may be shorter."""
+    waiting: list[Tensor] = []
+    room = size
+    for part in parts:
+        while len(part) >= room:
+            yield torch.cat([*waiting, part[:room]])
+            waiting, part, room = [], part[room:], size
+        waiting.append(part)
+        room -= len(part)
+    if room < size:
+        yield torch.cat(waiting)

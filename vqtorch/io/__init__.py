@@ -1,0 +1,1 @@
+"""Files: finding them, reading images and checkpoints, writing safely."""

@@ -1,0 +1,103 @@
+"""Checkpoints: one safetensors file each, described by its metadata (docs/formats.md)."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from vqtorch.errors import ModelError, naming
+from vqtorch.io.files import PathLike, write_atomically
+from vqtorch.limits import MAX_CHECKPOINT_BYTES
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    kind: str
+    tensors: dict[str, Tensor]
+    settings: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)  # what it was trained on
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Names the model in the files that it codes. Only the kind and the tensors count."""
+        digest = hashlib.sha256(self.kind.encode())
+        for name, tensor in sorted(self.tensors.items()):
+            digest.update(f"\n{name} {' '.join(map(str, tensor.shape))}\n".encode())
+            digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+        return digest.hexdigest()[:12]
+
+    def tensor(self, name: str, dtype: torch.dtype, *shape: int | None) -> Tensor:
+        """A tensor that must be there, and of this form. None stands for any length above 0."""
+        tensor = self.tensors.get(name)
+        if tensor is None:
+            raise ModelError(f"damaged: it has no tensor {name!r}")
+        sides = zip(shape, tensor.shape, strict=False)
+        fits = all(have > 0 if want is None else have == want for want, have in sides)
+        if tensor.dtype != dtype or tensor.ndim != len(shape) or not fits:
+            raise ModelError(f"damaged: its tensor {name!r} has the wrong type or shape")
+        return tensor
+
+
+def save(checkpoint: Checkpoint, path: PathLike) -> None:
+    metadata = {
+        "kind": checkpoint.kind,
+        "format_version": str(VERSION),
+        "fingerprint": checkpoint.fingerprint,
+        "settings": json.dumps(checkpoint.settings),
+        "training_data": json.dumps(checkpoint.data),
+    }
+    tensors = {
+        name: t.detach().cpu().contiguous().clone() for name, t in checkpoint.tensors.items()
+    }
+    data = safetensors.torch.save(tensors, metadata)
+
+    # safetensors writes the metadata in a random order. Sorted, one model is always the same bytes.
+    end = 8 + int.from_bytes(data[:8], "little")
+    header = json.dumps(json.loads(data[8:end]), sort_keys=True, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % 8)
+    write_atomically(path, len(header).to_bytes(8, "little") + header + data[end:])
+
+
+def load(path: PathLike, max_bytes: float = MAX_CHECKPOINT_BYTES) -> Checkpoint:
+    with naming(path):
+        with Path(path).open("rb") as file:  # for the system's own word on a missing file
+            size = file.seek(0, 2)
+        if size > max_bytes:
+            raise ModelError(f"{size:,} bytes is over the limit of {max_bytes:,} for a checkpoint")
+        try:
+            with safetensors.safe_open(path, "pt") as stored:
+                metadata = stored.metadata() or {}
+                if (version := int(metadata["format_version"])) > VERSION:
+                    raise ModelError(
+                        f"checkpoint version {version} needs a newer vqtorch; "
+                        f"this one reads up to {VERSION}"
+                    )
+                checkpoint = Checkpoint(
+                    metadata["kind"],
+                    {name: stored.get_tensor(name).clone() for name in stored.keys()},  # noqa: SIM118
+                    dict(json.loads(metadata["settings"])),
+                    dict(json.loads(metadata["training_data"])),
+                )
+        except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+            raise ModelError("not a vqtorch checkpoint, or a truncated one") from error
+        if checkpoint.fingerprint != metadata.get("fingerprint"):
+            raise ModelError("damaged: the tensors do not match their fingerprint")
+        return checkpoint
+
+
+def shipped(kind: str) -> list[Path]:
+    """The checkpoints of a kind that come with vqtorch, `<kind>-<number>`, the newest first."""
+    package = Path(__file__).parents[1]
+    installed = package / "checkpoints"
+    folder = installed if installed.is_dir() else package.parent / "checkpoints"
+    paths = folder.glob(f"{kind}-*.safetensors")
+    return sorted(paths, key=lambda path: (len(path.name), path.name), reverse=True)

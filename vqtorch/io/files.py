@@ -1,0 +1,119 @@
+"""Find inputs, name outputs, and write them so that a failure loses nothing."""
+
+import glob
+import os
+import secrets
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from vqtorch.errors import Error, naming
+
+PathLike = str | os.PathLike[str]
+
+
+class Found(NamedTuple):
+    path: Path
+    name: Path  # relative to the folder or the glob that it was found in
+
+
+def find(patterns: Sequence[PathLike], wanted: Callable[[Path], bool], what: str) -> list[Found]:
+    """The files that `patterns` name: files, folders (with their subfolders) or globs.
+
+    A file that is named outright is always taken. In a folder or a glob, hidden files and those
+    that are not `wanted` are passed over.
+    """
+    found: dict[str, Found] = {}
+    for pattern in patterns:
+        path = Path(pattern)
+        with naming(pattern):
+            if path.is_dir():
+                root = Path(path.resolve().name) if len(patterns) > 1 else Path()
+                matches = [Found(p, root / p.relative_to(path)) for p in _walk(path) if wanted(p)]
+            elif path.exists():
+                matches = [Found(path, Path(path.name))]
+            elif expanded := list(_expand(path)):
+                matches = [match for match in expanded if wanted(match.path)]
+            else:
+                raise Error("no such file or folder")
+            if not matches:
+                raise Error(f"no {what} found")
+        for match in matches:
+            found.setdefault(str(match.path.absolute()), match)
+    return list(found.values())
+
+
+def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    if (real := folder.resolve()) in above:  # a link back up the tree
+        return
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):
+            continue
+        if path.is_dir():
+            yield from _walk(path, above | {real})
+        elif path.is_file():
+            yield path
+
+
+def _expand(pattern: Path) -> Iterator[Found]:
+    root = next(parent for parent in pattern.parents if parent.is_dir() or parent == parent.parent)
+    rest = str(pattern.relative_to(root))
+    for name in sorted(glob.glob(rest, root_dir=root, recursive=True)):  # noqa: PTH207
+        for path in _walk(root / name) if (root / name).is_dir() else [root / name]:
+            yield Found(path, path.relative_to(root))
+
+
+def name_outputs(found: Sequence[Found], folder: Path, suffix: str) -> list[Path]:
+    """A path under `folder` for each input, with `suffix`, the tree kept and no two alike.
+
+    `a.png` becomes `a.vq`, unless there is an `a.jpg` too: then they are `a.png.vq` and `a.jpg.vq`.
+    """
+
+    def short(name: Path) -> Path:
+        return name.with_name(name.stem.removesuffix(suffix) + suffix)
+
+    claims = Counter(str(short(item.name)).casefold() for item in found)
+    outputs, taken = [], set()
+    for _, name in found:
+        alone = claims[str(short(name)).casefold()] == 1
+        output = first = short(name) if alone else name.with_name(name.name + suffix)
+        copy = 1
+        while str(output).casefold() in taken:
+            copy += 1
+            output = first.with_name(f"{first.stem}-{copy}{suffix}")
+        taken.add(str(output).casefold())
+        outputs.append(folder / output)
+    return outputs
+
+
+def check_free(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before the work is done, an output that would replace a file or cannot be made."""
+    with naming(path):
+        if path.is_dir():
+            raise Error("is a folder")
+        if path.is_file() and not force:
+            what = "is the input" if any(path.samefile(other) for other in inputs) else "exists"
+            raise Error(f"{what}; pass --force to replace it")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not path.is_char_device() and not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise Error(f"cannot write in {folder}")
+
+
+def write_atomically(path: PathLike, data: bytes) -> None:
+    """Leave either the whole of `data` at `path`, or what was there before."""
+    with naming(path):
+        if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/stdout
+            Path(path).write_bytes(data)
+            return
+        target = Path(path).resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        temporary = target.with_name(f".{secrets.token_hex(8)}.part")
+        try:
+            with temporary.open("xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)

@@ -1,0 +1,120 @@
+"""The CPU fast path: the calls of `reference`, on compiled loops and threads."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vqtorch.kernels import cpu_bank, cpu_cells, cpu_search
+from vqtorch.kernels.threads import compiled, count_parts, run_parts
+
+_UNWEIGHTED = np.empty(0)
+
+
+def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
+    vectors = _array(x)
+    book = cpu_search.arrange(vectors, _array(codebook))
+    index, distance = np.empty(len(x), np.int64), np.empty(len(x))
+
+    def work(_: int, span: slice) -> None:
+        cpu_search.search(vectors[span], book, index[span], distance[span])
+
+    run_parts(len(x), _search_parts(len(x)), work)
+    return torch.from_numpy(index), torch.from_numpy(distance)
+
+
+def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None) -> Tensor:
+    vectors, masses = _array(x), _weights(weights)
+    book = cpu_search.arrange(vectors, _array(codebook))
+    parts = min(_search_parts(len(x)), count_parts(len(x), 2 * len(codebook)))
+
+    def work(span: slice, totals: np.ndarray) -> None:
+        _search_and_sum(vectors[span], book, masses[span], totals)
+
+    return _sum_parts(len(x), parts, (len(codebook), x.shape[1] + 2), work)
+
+
+def search_bank(x: Tensor, bank: Tensor, owner: Tensor, penalty: Tensor) -> Tensor:
+    vectors, owners = _array(x), _array(owner)
+    tiles, used = cpu_bank.arrange(_array(bank), _array(penalty))
+    index = np.empty(len(x), np.int64)
+
+    def work(_: int, span: slice) -> None:
+        cpu_bank.search(vectors[span], owners[span], tiles, used, index[span])
+
+    run_parts(len(x), count_parts(len(x), 2048), work)
+    return torch.from_numpy(index)
+
+
+def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None) -> Tensor:
+    vectors, codewords, labels = _array(x), _array(codebook.double()), _array(index)
+    masses = _weights(weights)
+    parts = _summing_parts(len(x), len(codebook))
+
+    def work(span: slice, totals: np.ndarray) -> None:
+        distance = cpu_cells.distances(vectors[span], codewords, labels[span])
+        cpu_cells.add(vectors[span], labels[span], distance, masses[span], totals)
+
+    return _sum_parts(len(x), parts, (len(codebook), x.shape[1] + 2), work)
+
+
+def project(x: Tensor, index: Tensor, centres: Tensor, axes: Tensor) -> Tensor:
+    vectors, labels, cells = _array(x), _array(index), (_array(centres), _array(axes))
+    along = np.empty(len(x), vectors.dtype)
+
+    def work(_: int, span: slice) -> None:
+        cpu_cells.project(vectors[span], labels[span], *cells, along[span])
+
+    run_parts(len(x), count_parts(len(x), 16384), work)
+    return torch.from_numpy(along)
+
+
+def scatter_times(
+    x: Tensor, weights: Tensor | None, index: Tensor, centres: Tensor, axes: Tensor
+) -> Tensor:
+    vectors, labels, cells = _array(x), _array(index), (_array(centres), _array(axes))
+    masses = _weights(weights)
+
+    def work(span: slice, totals: np.ndarray) -> None:
+        cpu_cells.scatter_times(vectors[span], masses[span], labels[span], *cells, totals)
+
+    return _sum_parts(len(x), _summing_parts(len(x), len(centres)), centres.shape, work)
+
+
+def _sum_parts(
+    count: int, parts: int, shape: tuple[int, ...], work: Callable[[slice, np.ndarray], None]
+) -> Tensor:
+    totals = np.zeros((parts, *shape))
+    run_parts(count, parts, lambda part, span: work(span, totals[part]))
+    return torch.from_numpy(totals.sum(0))
+
+
+def _summing_parts(count: int, cells: int) -> int:
+    """Few enough that clearing and adding the partial sums costs little."""
+    return count_parts(count, max(8192, 16 * cells))
+
+
+def _search_parts(count: int) -> int:
+    """Whole chunks prune best, but a small input is still worth a few threads."""
+    return max(count_parts(count, cpu_search.CHUNK), min(4, count_parts(count, 1024)))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+def _weights(weights: Tensor | None) -> np.ndarray:
+    return _UNWEIGHTED if weights is None else _array(weights.double())
+
+
+@compiled()
+def _search_and_sum(
+    x: np.ndarray, book: cpu_search.Layout, weights: np.ndarray, totals: np.ndarray
+) -> None:
+    """Each chunk is summed while it is still in the cache."""
+    index, distance = np.empty(cpu_search.CHUNK, np.int64), np.empty(cpu_search.CHUNK)
+    for start in range(0, len(x), cpu_search.CHUNK):
+        end = start + cpu_search.CHUNK
+        cpu_search.search(x[start:end], book, index, distance)
+        cpu_cells.add(x[start:end], index, distance, weights[start:end], totals)

@@ -1,0 +1,62 @@
+"""Compile loops with numba, and run them on as many threads as torch uses.
+
+The loops release the GIL and run in a plain thread pool. numba's own `prange` would either abort
+in a forked DataLoader worker (OpenMP) or when called from two threads (its work queue).
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+import torch
+
+
+def compiled(
+    *, reorder_sums: bool = False, inline: bool = False
+) -> Callable[[Callable[..., Any]], Any]:
+    """numba's `njit` as every kernel uses it.
+
+    `reorder_sums` lets reductions vectorise. `inline` is for helpers of an inner loop: they may not
+    allocate, and in return do not count references to their arrays, an atomic operation each.
+    """
+    return numba.njit(
+        nogil=True,
+        cache=True,
+        error_model="numpy",
+        fastmath={"reassoc", "contract"} if reorder_sums else False,
+        forceinline=inline,
+        _nrt=not inline,
+    )
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Keyed by process id: a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="vqtorch")
+
+
+def count_parts(count: int, least: int) -> int:
+    """How many parts to cut `count` items into.
+
+    It does not depend on the thread count, so neither do sums that are taken part by part.
+    """
+    return max(1, min(64, count // least))
+
+
+def run_parts(count: int, parts: int, work: Callable[[int, slice], None]) -> None:
+    """Call `work(part, span)` on `parts` equal spans of `range(count)`."""
+    waiting = iter(range(parts))
+
+    def drain() -> None:
+        for part in waiting:
+            work(part, slice(count * part // parts, count * (part + 1) // parts))
+
+    spare = torch.get_num_threads() - 1
+    helpers = [_pool(os.getpid(), spare).submit(drain) for _ in range(min(spare, parts - 1))]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

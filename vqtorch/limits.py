@@ -1,0 +1,15 @@
+"""The sizes beyond which a file is refused, from its header, before anything is allocated."""
+
+from vqtorch.errors import Error
+
+MAX_PIXELS = 200_000_000
+MAX_PROFILE_BYTES = 16 << 20
+MAX_CHECKPOINT_BYTES = 1 << 30
+
+
+def check_pixels(width: int, height: int, max_pixels: int) -> None:
+    if width * height > max_pixels:
+        raise Error(
+            f"{width}×{height} pixels is over the limit of {max_pixels:,}; "
+            "raise it with --max-pixels or max_pixels="
+        )

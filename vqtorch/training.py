@@ -1,0 +1,118 @@
+"""What every trainer shares: progress reports, resuming, and work across several processes."""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One finished step of a training, as its callback sees it."""
+
+    stage: str
+    step: int  # counts from 1 to `steps`
+    steps: int
+    scalars: Mapping[str, float] = field(default_factory=dict)
+    usage: Tensor | None = None  # [K], the weight that each codeword drew
+    codebooks: Mapping[str, Tensor] = field(default_factory=dict)  # [K, D] or [rows, columns, D]
+    state: Mapping[str, Tensor] = field(default_factory=dict)  # pass as `resume` to go on from here
+
+
+Callback = Callable[[Progress], None]
+
+
+class Team:
+    """The processes that train one model, each on its own shard. Without a group, just this one."""
+
+    def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+        self.group = group
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.size = 1 if group is None else dist.get_world_size(group)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        if self.size > 1:
+            tensor = tensor.clone(memory_format=torch.contiguous_format)
+            dist.all_reduce(tensor, group=self.group)
+        return tensor
+
+    def concatenate(self, tensor: Tensor) -> Tensor:
+        """Every process's rows, in order of rank. Their numbers may differ."""
+        if self.size == 1:
+            return tensor
+        counts = tensor.new_zeros(self.size, dtype=torch.int64)
+        counts[self.rank] = len(tensor)
+        counts = self.sum(counts)
+        whole = tensor.new_zeros(int(counts.sum()), *tensor.shape[1:])
+        whole.narrow(0, int(counts[: self.rank].sum()), len(tensor)).copy_(tensor)
+        return self.sum(whole)
+
+    def broadcast(self, value: Any) -> Any:
+        """The first process's value, of any type."""
+        box = [value]
+        if self.size > 1:
+            assert self.group is not None
+            dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), self.group)
+        return box[0]
+
+    def agree(self, tensor: Tensor) -> Tensor:
+        """The first process's value: unlike machines may round replicated work differently."""
+        return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
+
+
+class Run:
+    """A training in progress: numbered steps in named stages, and the tensors between them.
+
+    A trainer keeps all that a later step needs in `state`, replacing tensors and never changing
+    them in place, and draws random numbers only from `random()`. Started from a reported state, it
+    then skips what was done and ends at the same model.
+    """
+
+    def __init__(
+        self,
+        seed: int = 0,
+        callback: Callback | None = None,
+        resume: Mapping[str, Tensor] | None = None,
+        team: Team | None = None,
+    ) -> None:
+        self.seed, self.callback, self.team = seed, callback, team or Team()
+        self.state = dict(resume or {})
+        self.peak: float | None = None  # if set, a distortion is also reported as a PSNR
+        self._at = ("", 0, 0)
+
+    def steps(self, stage: str, steps: int = 1) -> Iterator[int]:
+        """The steps of a stage that are still to do. End each with `report`."""
+        for step in range(int(self.state.get(f"done/{stage}", 0)), steps):
+            self._at = (stage, step + 1, steps)
+            yield step
+
+    def seed_for(self, *purpose: object) -> int:
+        return zlib.crc32(repr((self.seed, *purpose)).encode())
+
+    def random(self, *purpose: object) -> torch.Generator:
+        """A CPU generator that depends on the seed and the purpose, not on what ran before."""
+        return torch.Generator().manual_seed(self.seed_for(*purpose))
+
+    def to(self, device: torch.device) -> None:
+        self.state = {name: tensor.to(device) for name, tensor in self.state.items()}
+
+    def report(
+        self,
+        scalars: Mapping[str, float] | None = None,
+        usage: Tensor | None = None,
+        codebooks: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        """Mark the current step as done, and tell the callback."""
+        stage, step, steps = self._at
+        self.state[f"done/{stage}"] = torch.tensor(step)
+        if self.callback:
+            figures, state = dict(scalars or {}), dict(self.state)
+            if self.peak and (distortion := figures.get("distortion")) is not None:
+                psnr = 10 * math.log10(self.peak**2 / max(distortion, 1e-10 * self.peak**2))
+                figures = {"distortion": distortion, "psnr": psnr} | figures
+            self.callback(Progress(stage, step, steps, figures, usage, codebooks or {}, state))

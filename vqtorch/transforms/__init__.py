@@ -1,0 +1,1 @@
+"""Fixed transforms between pixels and vectors."""

@@ -1,0 +1,49 @@
+"""Channels of an image [..., C, H, W]: grey, grey and alpha, RGB, or RGBA for C = 1 to 4."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# How much a unit of error in each opponent plane adds to the length of the RGB error.
+OPPONENT_GAINS = (math.sqrt(3), math.sqrt(2), math.sqrt(6))
+
+
+def split_alpha(image: Tensor) -> tuple[Tensor, Tensor | None]:
+    if image.shape[-3] % 2:
+        return image, None
+    return image[..., :-1, :, :], image[..., -1:, :, :]
+
+
+def to_grey(image: Tensor) -> Tensor:
+    """uint8 luma [..., 1, H, W], rounded as Pillow's `convert("L")` does. Alpha is dropped."""
+    colour, _ = split_alpha(image)
+    if colour.shape[-3] == 1:
+        return colour
+    red, green, blue = colour.int().split(1, -3)
+    return ((19595 * red + 38470 * green + 7471 * blue + 32768) >> 16).byte()
+
+
+def to_rgb(image: Tensor) -> Tensor:
+    """[..., 3, H, W]. Alpha is dropped."""
+    colour, _ = split_alpha(image)
+    return colour.expand(*colour.shape[:-3], 3, -1, -1)
+
+
+def to_opponent(image: Tensor) -> Tensor:
+    """Brightness, red against blue, and magenta against green. Grey passes through.
+
+    The axes are orthogonal, so errors in the planes add up, and the inverse is in integers.
+    """
+    if image.shape[-3] == 1:
+        return image
+    red, green, blue = image.unbind(-3)
+    planes = [(red + green + blue) / 3, (red - blue) / 2, (red - 2 * green + blue) / 6]
+    return torch.stack(planes, -3)
+
+
+def from_opponent(planes: Tensor) -> Tensor:
+    if planes.shape[-3] == 1:
+        return planes
+    y, u, v = planes.unbind(-3)
+    return torch.stack([y + u + v, y - 2 * v, y - u + v], -3)

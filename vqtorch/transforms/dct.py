@@ -1,0 +1,56 @@
+"""The block DCT, as a fixed convolution."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from vqtorch.errors import Error
+
+EXACT_BITS = 14  # the integer basis is the real one times 2^14, rounded
+
+
+def basis(size: int) -> Tensor:
+    """The orthonormal 2-D DCT-II, float64 [size², size²]: a row for each frequency (u, v)."""
+    n = torch.arange(size, dtype=torch.float64)
+    cosines = torch.cos(torch.pi * n[:, None] * (n + 0.5) / size)
+    cosines = cosines / cosines.norm(dim=1, keepdim=True)
+    return torch.kron(cosines, cosines)
+
+
+def exact_inverse(coefficients: Tensor, size: int) -> Tensor:
+    """Integer coefficients [..., size²] -> int64 pixels times 2^14, the same on every device.
+
+    The sums are integers below 2^53 if the coefficients are below 2^30, so float64 holds them.
+    """
+    integers = (basis(size) * 2**EXACT_BITS).round().to(coefficients.device)
+    return (coefficients.double() @ integers).long()
+
+
+class BlockDCT(nn.Module):
+    """The orthonormal DCT of each `size`×`size` block, a convolution with that stride.
+
+    Maps [B, C, H, W] to [B, C·size², H/size, W/size]; frequency (u, v) of channel c is at
+    c·size² + u·size + v. It has no parameters, and gradients pass through it.
+    """
+
+    weight: Tensor
+
+    def __init__(self, size: int = 8) -> None:
+        super().__init__()
+        self.size = size
+        self.register_buffer("weight", basis(size).view(-1, 1, size, size), persistent=False)
+
+    def forward(self, image: Tensor) -> Tensor:
+        if image.ndim != 4 or image.shape[2] % self.size or image.shape[3] % self.size:
+            raise Error(
+                f"the DCT takes [B, C, H, W] with H and W multiples of {self.size}, "
+                f"not {list(image.shape)}"
+            )
+        planes = (image if image.is_floating_point() else image.float()).flatten(0, 1).unsqueeze(1)
+        coefficients = functional.conv2d(planes, self.weight.to(planes), stride=self.size)
+        return coefficients.reshape(len(image), -1, *coefficients.shape[2:])
+
+    def inverse(self, coefficients: Tensor) -> Tensor:
+        stacks = coefficients.reshape(-1, self.size**2, *coefficients.shape[2:])
+        planes = functional.conv_transpose2d(stacks, self.weight.to(stacks), stride=self.size)
+        return planes.reshape(len(coefficients), -1, *planes.shape[2:])
