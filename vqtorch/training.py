@@ -3,12 +3,15 @@
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from vqtorch.errors import Error
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,15 @@ class Progress:
 Callback = Callable[[Progress], None]
 
 
+@contextmanager
+def _peers_alive() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0].rpartition("] ")[2].split(". ")[0]
+        raise Error(f"another process of this training has stopped ({cause})") from error
+
+
 class Team:
     """The processes that train one model, each on its own shard. Without a group, just this one."""
 
@@ -38,7 +50,8 @@ class Team:
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size > 1:
             tensor = tensor.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(tensor, group=self.group)
+            with _peers_alive():
+                dist.all_reduce(tensor, group=self.group)
         return tensor
 
     def concatenate(self, tensor: Tensor) -> Tensor:
@@ -57,7 +70,8 @@ class Team:
         box = [value]
         if self.size > 1:
             assert self.group is not None
-            dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), self.group)
+            with _peers_alive():
+                dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), self.group)
         return box[0]
 
     def agree(self, tensor: Tensor) -> Tensor:

@@ -79,3 +79,10 @@ def test_the_stream_depends_on_the_integer_tables_alone():
     plain = PlainDecoder(writer.finish())
     assert [plain.decode((table[row].long() << 9).tolist()) for row in rows] == values.tolist()
     assert [plain.decode([2**24 >> w] * 2**w) for w in widths.tolist()] == raw.tolist()
+
+
+def test_a_context_never_met_follows_its_parts():
+    counts = torch.zeros(2, 2, 2)
+    counts[0] = torch.tensor([[9000, 10], [500, 500]])
+    shares = entropy.fit_table(counts) / entropy.TOTAL
+    torch.testing.assert_close(shares[1], shares[0], atol=0.01, rtol=0)

@@ -66,7 +66,7 @@ def test_bank_with_penalties_and_ties(backend, books, size, dims, seed):
         (squared_distances(x[n, None], bank[b]) + penalty[b].numpy()).argmin()
         for n, b in enumerate(owner)
     ]
-    assert backend.search_bank(x, bank, owner, penalty).tolist() == expected
+    assert backend.bank_search(bank, penalty)(x, owner).tolist() == expected
 
 
 def test_reference_stays_on_the_device_and_reads_no_value():
@@ -76,7 +76,7 @@ def test_reference_stays_on_the_device_and_reads_no_value():
         results = [
             distance,
             reference.search_and_sum(x, codebook, distance),
-            reference.search_bank(x, codebook.view(64, 32, 63), index, codebook.new_zeros(64, 32)),
+            reference.bank_search(codebook.view(64, 32, 63), codebook.new_zeros(64, 32))(x, index),
             reference.scatter_times(x, None, index, codebook, codebook),
         ]
     assert [list(r.shape) for r in results] == [[5000], [2048, 65], [5000], [2048, 63]]

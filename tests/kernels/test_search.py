@@ -95,6 +95,7 @@ def test_nearest_takes_any_real_array():
     ("x", "codebook", "message"),
     [
         (torch.tensor([[torch.nan, 0]]), torch.ones(2, 2), "x holds NaN"),
+        (torch.tensor([[0, 0], [-torch.inf, 0]]), torch.eye(2), "x holds NaN or infinite"),
         (torch.ones(2, 2), torch.tensor([[torch.inf, 0]]), "codebook holds NaN or infinite"),
         (torch.ones(2, 3), torch.ones(2, 2), r"x must have shape \[N, 2\], not \[2, 3\]"),
         (torch.ones(2), torch.ones(2, 2), "x must have shape"),

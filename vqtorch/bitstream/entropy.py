@@ -34,15 +34,27 @@ def first_order(values: Tensor) -> float:
     return float(-(shares * shares.log2()).sum()) + 0.0
 
 
-def fit_table(counts: Tensor, prior: Tensor | None = None) -> Tensor:
-    """An int16 table from `counts` [..., A]. Rows with few counts lean on the counts `prior`."""
-    prior = counts.flatten(0, -2).sum(0) if prior is None else prior
-    prior = prior.double() + 0.5
-    smoothed = counts + 4 * prior / prior.sum(-1, keepdim=True)
-    shares = smoothed / smoothed.sum(-1, keepdim=True)
+def fit_table(counts: Tensor) -> Tensor:
+    """An int16 table from `counts` [..., A].
+
+    A row with few counts leans on what each of its contexts says alone (naive Bayes), so a mix of
+    contexts that training never met, such as chroma after grey images only, is still coded well.
+    """
+    counts, contexts = counts.double(), range(counts.ndim - 1)
+    overall = _smoothed(counts.flatten(0, -2).sum(0), counts.new_full((1,), 1 / counts.shape[-1]))
+    odds = overall.log()
+    for context in contexts:
+        others = [dim for dim in contexts if dim != context]
+        alone = _smoothed(counts.sum(others, keepdim=True) if others else counts, overall)
+        odds = odds + (alone / overall).log()
+    shares = _smoothed(counts, 0.99 * odds.softmax(-1) + 0.01 * overall)
     table = 1 + (shares * (TOTAL - counts.shape[-1])).long()
     spare = TOTAL - table.sum(-1, keepdim=True)
     return table.scatter_add(-1, table.argmax(-1, keepdim=True), spare).short()
+
+
+def _smoothed(counts: Tensor, prior: Tensor, strength: float = 8) -> Tensor:
+    return (counts + strength * prior) / (counts.sum(-1, keepdim=True) + strength)
 
 
 def is_table(table: Tensor) -> bool:

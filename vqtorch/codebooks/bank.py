@@ -1,5 +1,6 @@
 """Many small codebooks, designed together as one batch [B, K, D]."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,32 +21,42 @@ class Owned(NamedTuple):
     def take(self, rows: Tensor | slice) -> "Owned":
         return Owned(self.x[rows], self.owner[rows], self.weights[rows])
 
-    def partition(
-        self, bank: Tensor, penalty: Tensor | None = None
-    ) -> tuple[Tensor, kernels.Cells]:
+    def partition(self, bank: Tensor) -> tuple[Tensor, kernels.Cells]:
         """Each vector's cell, counted through the whole bank, and the cells' statistics."""
-        index = self.owner * bank.shape[1] + kernels.search_bank(self.x, bank, self.owner, penalty)
+        index = self.owner * bank.shape[1] + kernels.Bank(bank).search(self.x, self.owner)
         return index, kernels.sum_cells(self.x, bank, index, self.weights)
 
+    def distortion(self, bank: Tensor) -> Tensor:
+        """The mean for each codebook [B]."""
+        return _mean_distortion(self.partition(bank)[1])
 
-def lbg(data: Owned, books: int, bits: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Double every codebook `bits` times, by splitting and Lloyd steps.
 
-    Returns the bank [B, 2^bits, D], and the mean distortion [B, bits + 1] of each codebook at each
-    of the nested sizes on the way.
+def _mean_distortion(cells: kernels.Cells) -> Tensor:
+    return (cells.distortion.sum(1) / cells.mass.sum(1)).nan_to_num()
+
+
+def nested(
+    data: Owned, books: int, bits: int, random: torch.Generator, steps: int = 3
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Double every codebook `bits` times, by splitting and `steps` Lloyd steps.
+
+    Yields the bank [B, 2^b, D] and each codebook's mean distortion [B], for b from 0 to `bits`.
     """
     bank = data.x.new_zeros(books, 1, data.x.shape[1])
-    distortions = []
     for bit in range(bits + 1):
-        for _ in range(3 if bit else 1):
+        for _ in range(steps if bit else 1):
             index, cells = data.partition(bank)
             bank = cells.centroids(bank)
-        cells = kernels.sum_cells(data.x, bank, index, data.weights)
-        distortions.append((cells.distortion.sum(1) / cells.mass.sum(1)).nan_to_num())
+        yield bank, _mean_distortion(kernels.sum_cells(data.x, bank, index, data.weights))
         if bit < bits:
             cut = tree.split(data.x, data.weights, index, bank.flatten(0, 1), random)
             bank = cut.children.view(books, 2 << bit, -1)
-    return bank, torch.stack(distortions, 1)
+
+
+def lbg(data: Owned, books: int, bits: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The last of the `nested` banks, and the distortions [B, bits + 1] of them all."""
+    banks, distortions = zip(*nested(data, books, bits, random), strict=True)
+    return banks[-1], torch.stack(distortions, 1)
 
 
 def sofm(data: Owned, books: int, bits: int, random: torch.Generator, steps: int = 40) -> Tensor:

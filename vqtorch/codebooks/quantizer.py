@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import kernels
-from vqtorch.codebooks.vectors import Data, Vectors, as_vectors
+from vqtorch.codebooks.vectors import Data, Vectors, as_vectors, finite
 from vqtorch.errors import Error
 from vqtorch.training import Callback, Run, Team
 
@@ -23,7 +23,10 @@ def nearest(x: Tensor, codebook: Tensor) -> Tensor:
     Exact, as brute force in float64 is, with ties going to the lowest index. The N×K matrix of
     distances is never formed. The work happens on the device of `x`.
     """
-    return kernels.search(*_matched(x, codebook))[0]
+    index, distance = kernels.search(*_matched(x, codebook, inspect=False))
+    if not finite(distance):  # a cheaper look than one at all of x
+        raise Error("x holds NaN or infinite values")
+    return index
 
 
 def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
@@ -39,11 +42,11 @@ def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
     )
 
 
-def _matched(x: Any, codebook: Any) -> tuple[Tensor, Tensor]:
+def _matched(x: Any, codebook: Any, inspect: bool = True) -> tuple[Tensor, Tensor]:
     codebook = as_vectors(codebook, "codebook")
     if len(codebook) == 0:
         raise Error("codebook is empty")
-    x = as_vectors(x, "x", codebook.shape[1])
+    x = as_vectors(x, "x", codebook.shape[1], inspect)
     return x, codebook.to(x.device)
 
 

@@ -15,29 +15,34 @@ from vqtorch.training import Team
 Data = Tensor | np.ndarray | Iterable[Any]
 
 
-def as_numbers(value: Any, name: str) -> Tensor:
-    """A finite float32 or float64 tensor, whichever holds the values of `value`."""
+def as_numbers(value: Any, name: str, inspect: bool = True) -> Tensor:
+    """A float32 or float64 tensor, whichever holds the values of `value`.
+
+    To `inspect` them for NaN is to wait for the device.
+    """
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         value = torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), ["C", "W"]))
     if not isinstance(value, Tensor) or value.is_complex():
         raise Error(f"{name} must be a real tensor or NumPy array, not {type(value).__name__}")
     wide = value.dtype.itemsize >= 4 and value.dtype != torch.float32
     numbers = value.detach().to(torch.float64 if wide else torch.float32)
-    if numbers.is_cpu:  # NumPy leaves torch's threads asleep; woken, they would spin beside ours
-        finite = bool(np.isfinite(numbers.numpy()).all())
-    else:
-        finite = bool(numbers.isfinite().all())
-    if not finite:
+    if inspect and not finite(numbers):
         raise Error(f"{name} holds NaN or infinite values")
     return numbers
 
 
-def as_vectors(value: Any, name: str, dims: int | None = None) -> Tensor:
+def finite(numbers: Tensor) -> bool:
+    if numbers.is_cpu:  # NumPy leaves torch's threads asleep; woken, they would spin beside ours
+        return bool(np.isfinite(numbers.numpy()).all())
+    return bool(numbers.isfinite().all())
+
+
+def as_vectors(value: Any, name: str, dims: int | None = None, inspect: bool = True) -> Tensor:
     """`as_numbers`, of shape [N, D]."""
-    x = as_numbers(value, name)
+    x = as_numbers(value, name, inspect)
     if x.ndim != 2 or x.shape[1] == 0 or dims not in (None, x.shape[1]):
         raise Error(f"{name} must have shape [N, {dims or 'D'}], not {list(x.shape)}")
-    return x.contiguous()
+    return x
 
 
 class Batch(NamedTuple):
@@ -48,15 +53,18 @@ class Batch(NamedTuple):
         return Batch(self.x[rows], None if self.weights is None else self.weights[rows])
 
 
-def _checked(x: Any, weights: Any, dims: int | None) -> Batch:
+def _checked(x: Any, weights: Any, dims: int | None, inspect: bool) -> Batch:
+    """If inspected, vectors of weight 0 are dropped."""
     if isinstance(x, list | tuple) and len(x) == 1:  # as a DataLoader wraps a TensorDataset's
         x = x[0]
-    x = as_vectors(x, "x", dims)
+    x = as_vectors(x, "x", dims, inspect)
     if weights is None:
         return Batch(x, None)
-    weights = as_numbers(weights, "weights").to(x.device)
+    weights = as_numbers(weights, "weights", inspect).to(x.device)
     if weights.shape != (len(x),):
         raise Error(f"weights must have shape [{len(x)}], not {list(weights.shape)}")
+    if not inspect:
+        return Batch(x, weights)
     if (weights < 0).any():
         raise Error("weights must not be negative")
     return Batch(x, weights).take(weights > 0)
@@ -68,7 +76,9 @@ class Vectors:
     def __init__(self, x: Data, weights: Data | None = None, team: Team | None = None) -> None:
         self.team = team or Team()
         self.count = 0  # over all shards; known once `sample` has run
-        self._whole = _checked(x, weights, None) if isinstance(x, Tensor | np.ndarray) else None
+        self._whole = (
+            _checked(x, weights, None, True) if isinstance(x, Tensor | np.ndarray) else None
+        )
         self._x, self._weights = x, weights
         if self._whole is None:
             if not isinstance(x, Iterable):
@@ -76,7 +86,7 @@ class Vectors:
             if isinstance(x, Iterator) or isinstance(weights, Iterator):
                 raise Error("an iterator can be read only once: pass a list or a DataLoader")
 
-    def __iter__(self) -> Iterator[Batch]:
+    def batches(self, inspect: bool = True) -> Iterator[Batch]:
         if self._whole is not None:
             yield self._whole
             return
@@ -88,7 +98,7 @@ class Vectors:
         for x, weights in pairs:
             if weighted and (x is None or weights is None):
                 raise Error("x and weights must have the same number of batches")
-            batch = _checked(x, weights, dims)
+            batch = _checked(x, weights, dims, inspect)
             dims = batch.x.shape[1]
             yield batch
 
@@ -97,7 +107,7 @@ class Vectors:
         if self._whole is not None:
             kept, seen = self._whole, len(self._whole.x)
         else:
-            kept, seen = _reservoir(self, size, random)
+            kept, seen = _reservoir(self.batches(), size, random)
         self.count = int(self.team.sum(torch.tensor(seen, device=kept.x.device)))
         if self.count == 0:
             raise Error("x is empty: there is no vector of positive weight to train on")
@@ -114,17 +124,24 @@ class Vectors:
 
     def cells(self, codebook: Tensor) -> kernels.Cells:
         """One pass: the statistics of the nearest-neighbour partition."""
+        totals = self.team.sum(self.local_totals(codebook))
+        if not finite(totals):
+            raise Error("x or weights hold NaN or infinite values")
+        return kernels.Cells(totals)
+
+    def local_totals(self, codebook: Tensor) -> Tensor:
+        """This shard's part of `cells`. It only queues work, so loading overlaps the search."""
         totals = codebook.new_zeros(len(codebook), codebook.shape[1] + 2, dtype=torch.float64)
-        for x, weights in self:
-            totals += kernels.search_and_sum(x, codebook, weights).totals
-        return kernels.Cells(self.team.sum(totals))
+        for x, weights in self.batches(inspect=False):
+            totals = totals + kernels.search_and_sum(x, codebook, weights).totals
+        return totals
 
     def farthest(self, codebook: Tensor) -> tuple[Tensor, Tensor]:
         """One pass: each cell's worst-fitted vector [K, D], and its squared distance [K]."""
         size = len(codebook)
         vectors, reach = codebook, codebook.new_zeros(size, dtype=torch.float64)
         cells = torch.arange(size, device=codebook.device)
-        for x, _ in self:
+        for x, _ in self.batches():
             index, distance = kernels.search(x, codebook)
             rows, reach = _greatest(torch.cat([cells, index]), torch.cat([reach, distance]), size)
             if len(x):

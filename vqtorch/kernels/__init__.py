@@ -1,15 +1,20 @@
 """The hot loops. Each call goes to the fastest backend for its tensors' device.
 
-Every backend has the functions of `reference`, and is tested against them. Callers pass finite
-float32 or float64 tensors of matching shapes: nothing is checked here.
+Every backend has the functions of `reference`, and is tested against them. Callers pass float32
+or float64 tensors of matching shapes: nothing is checked here. A vector that is not finite gets
+some valid index, and a distance that is not finite.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 
 import torch
 from torch import Tensor
+
+from vqtorch.errors import notify
+from vqtorch.kernels import reference
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,26 @@ class Cells:
 
 
 def _backend(x: Tensor) -> ModuleType:
-    return import_module(f"vqtorch.kernels.{'cpu' if x.is_cpu and len(x) else 'reference'}")
+    if len(x) and x.is_cpu:
+        return import_module("vqtorch.kernels.cpu")  # on first use: decoding needs no numba
+    return _cuda_backend(x.device) if len(x) and x.is_cuda else reference
+
+
+@cache
+def _cuda_backend(device: torch.device) -> ModuleType:
+    """Triton, if a trial launch works. It may be missing, or lack a C compiler."""
+    try:
+        cuda = import_module("vqtorch.kernels.cuda")
+        points = torch.eye(3, device=device)
+        if cuda.search(points, points)[0].tolist() != [0, 1, 2]:
+            raise RuntimeError("a trial gave a wrong result")
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        notify(
+            f"Triton cannot run on {device} ({cause}); searching in plain torch, which is slower"
+        )
+        return reference
+    return cuda
 
 
 def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,14 +77,20 @@ def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None = None) -
     return Cells(_backend(x).search_and_sum(x, codebook, weights))
 
 
-def search_bank(x: Tensor, bank: Tensor, owner: Tensor, penalty: Tensor | None = None) -> Tensor:
-    """Search many small codebooks at once, in float32: vector n looks in `bank[owner[n]]`.
+class Bank:
+    """Many small codebooks [B, K, D], laid out once to be searched together, in float32.
 
-    [N, D], [B, K, D], [N] -> int64 [N]. `penalty` [B, K] is added to the squared distance: λ times
-    a codeword's length makes the search entropy-constrained, and infinity hides a codeword.
+    `penalty` [B, K] is added to the squared distance: λ times a codeword's length makes the search
+    entropy-constrained, and infinity hides a codeword.
     """
-    penalty = bank.new_zeros(bank.shape[:2]) if penalty is None else penalty
-    return _backend(x).search_bank(x.float(), bank.float(), owner, penalty.float())
+
+    def __init__(self, codebooks: Tensor, penalty: Tensor | None = None) -> None:
+        penalty = codebooks.new_zeros(codebooks.shape[:2]) if penalty is None else penalty
+        self._search = _backend(codebooks).bank_search(codebooks.float(), penalty.float())
+
+    def search(self, x: Tensor, owner: Tensor) -> Tensor:
+        """Vector n's best codeword in codebook `owner[n]`: [N, D], [N] -> int64 [N]."""
+        return self._search(x.float(), owner) if len(x) else torch.zeros_like(owner)
 
 
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None = None) -> Cells:

@@ -35,16 +35,19 @@ def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None) -> Tenso
     return _sum_parts(len(x), parts, (len(codebook), x.shape[1] + 2), work)
 
 
-def search_bank(x: Tensor, bank: Tensor, owner: Tensor, penalty: Tensor) -> Tensor:
-    vectors, owners = _array(x), _array(owner)
+def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     tiles, used = cpu_bank.arrange(_array(bank), _array(penalty))
-    index = np.empty(len(x), np.int64)
 
-    def work(_: int, span: slice) -> None:
-        cpu_bank.search(vectors[span], owners[span], tiles, used, index[span])
+    def search_bank(x: Tensor, owner: Tensor) -> Tensor:
+        vectors, owners, index = _array(x), _array(owner), np.empty(len(x), np.int64)
 
-    run_parts(len(x), count_parts(len(x), 2048), work)
-    return torch.from_numpy(index)
+        def work(_: int, span: slice) -> None:
+            cpu_bank.search(vectors[span], owners[span], tiles, used, index[span])
+
+        run_parts(len(x), count_parts(len(x), 2048), work)
+        return torch.from_numpy(index)
+
+    return search_bank
 
 
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None) -> Tensor:

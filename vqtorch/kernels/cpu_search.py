@@ -44,7 +44,7 @@ class Layout(NamedTuple):
 
 def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
     """Lay out `codebook` [K, D] under the key that best separates it from the vectors `x`."""
-    probes = x[:: -(-len(x) // PROBES)].astype(np.float64)
+    probes = np.nan_to_num(x[:: -(-len(x) // PROBES)].astype(np.float64), posinf=0, neginf=0)
     origin = probes.mean(0).astype(x.dtype)
     probes -= origin
     codewords = codebook.astype(np.float64)

@@ -1,5 +1,7 @@
 """The kernels in plain torch, for any device with float64. Nothing here waits for the device."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -43,13 +45,14 @@ def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None) -> Tenso
     return sum_cells(x, codebook, search(x, codebook)[0], weights)
 
 
-def search_bank(x: Tensor, bank: Tensor, owner: Tensor, penalty: Tensor) -> Tensor:
+def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     rows = max(1, BUDGET // (bank.shape[1] * bank.shape[2]))
-    found = []
-    for chunk, owners in zip(x.split(rows), owner.split(rows), strict=True):
-        distances = (bank.index_select(0, owners) - chunk.unsqueeze(1)).square().sum(2)
-        found.append((distances + penalty.index_select(0, owners)).argmin(1))
-    return torch.cat(found)
+
+    def search_chunk(x: Tensor, owner: Tensor) -> Tensor:
+        distances = (bank.index_select(0, owner) - x.unsqueeze(1)).square().sum(2)
+        return (distances + penalty.index_select(0, owner)).argmin(1)
+
+    return lambda x, owner: torch.cat(list(map(search_chunk, x.split(rows), owner.split(rows))))
 
 
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None) -> Tensor:

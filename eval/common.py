@@ -1,0 +1,82 @@
+"""What the benchmarks share: the data, a stopwatch, and where results go."""
+
+import json
+import os
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import torch
+
+import vqtorch
+from vqtorch.transforms.colour import to_grey
+
+HERE = Path(__file__).parent
+DATA = Path(os.environ.get("VQTORCH_DATA", HERE.parents[1] / "shared" / "data"))
+SEARCH_CASES = ((3, 256), (16, 256), (16, 1024), (64, 1024))  # dimensions, codewords
+VECTORS = 262_144
+
+
+def folder(name):
+    if not (DATA / name).is_dir():
+        raise SystemExit(f"{DATA / name} is missing: set VQTORCH_DATA (see docs/benchmarks.md)")
+    return DATA / name
+
+
+def grey(path):
+    return to_grey(vqtorch.read_image(path))
+
+
+def image_vectors(dims):
+    """RGB pixels for 3 dimensions; otherwise grey blocks less their mean."""
+    block, random = round(dims**0.5) if dims > 3 else 1, np.random.default_rng(0)
+    batches = vqtorch.ImageBlocks(folder("train"), block, colour=dims == 3, remove_mean=dims > 3)
+    x = torch.cat(list(batches))
+    return x[random.choice(len(x), VECTORS, replace=False)]
+
+
+def race(calls, rounds=5):
+    """The median seconds of each call, and its result. Calls take turns, after a warm-up each."""
+    times, results = {name: [] for name in calls}, {}
+    for _ in range(rounds + 1):
+        for name, call in calls.items():
+            results[name], seconds = timed(call)
+            times[name].append(seconds)
+    return {name: median(seconds[1:]) for name, seconds in times.items()}, results
+
+
+def timed(call):
+    time.sleep(0.05)  # for the last call's OpenMP threads to stop spinning
+    start = time.perf_counter()
+    result = call()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
+def publish(name, tables, packages=(), device="cpu"):
+    """Print tables (lists of rows), and keep them in results/ with the machine's details."""
+    for title, rows in tables.items():
+        for row in rows:
+            row.update({k: float(f"{v:.5g}") for k, v in row.items() if isinstance(v, float)})
+        print(f"\n{title}\n\n| {' | '.join(rows[0])} |\n|{' --- |' * len(rows[0])}")
+        for row in rows:
+            print(f"| {' | '.join(map(str, row.values()))} |")
+
+    info = Path("/proc/cpuinfo")
+    models = [
+        line
+        for line in (info.read_text() if info.exists() else "").splitlines()
+        if "model name" in line
+    ]
+    machine = {
+        "processor": models[0].split(": ")[1] if models else platform.processor(),
+        "threads": torch.get_num_threads(),
+        "device": device if device == "cpu" else torch.cuda.get_device_name(device),
+        **{package: version(package) for package in ("torch", "numba", "pillow", *packages)},
+    }
+    path = HERE / "results" / f"{name}{'' if device == 'cpu' else '-cuda'}.json"
+    path.write_text(json.dumps({"machine": machine, **tables}, indent=1) + "\n")

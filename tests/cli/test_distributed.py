@@ -1,0 +1,129 @@
+"""Real processes, on loopback."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from support import events, psnr, scene
+
+import vqtorch
+from vqtorch.io.images import to_pillow
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+
+ENVIRONMENT = os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"}
+CODEC = ("sofm", "--classes", 4, "--codebook-bits", 4, "--views", 2)
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("images")
+    for seed in range(9):  # an odd number, of unlike sizes, so that the shards differ
+        to_pillow(scene(1, 192 + 32 * (seed % 2), 256, seed)).save(folder / f"{seed}.png")
+    return folder
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def start(*arguments, launcher=(), **variables):
+    command = [sys.executable, *launcher, "-m", "vqtorch", "train", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=ENVIRONMENT | variables, start_new_session=True, **pipes)
+
+
+def torchrun(*arguments):
+    launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port"
+    return finish(start(*arguments, launcher=[*launcher.split(), str(free_port())]))
+
+
+def by_hand(*arguments):
+    """Two ranks with no torchrun over them, which would itself end one when the other dies."""
+    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    return [start(*arguments, RANK=str(rank), **shared) for rank in (0, 1)]
+
+
+def finish(process, code=0):
+    try:
+        out, err = process.communicate(timeout=180)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
+    assert process.returncode == code, err
+    return out, err
+
+
+def wait_for(process, text):
+    assert any(line.startswith(text) for line in process.stderr), f"it ended before {text!r}"
+
+
+@pytest.mark.parametrize("options", [("--size", 64), ("--size", "8x8", "--method", "sofm")])
+def test_two_processes_reach_the_distortion_of_one(cli, images, tmp_path, options):
+    common = ("codebook", images, "--remove-mean", "--effort", 3, *options)
+    assert cli("train", *common, "-o", tmp_path / "one").code == 0
+    out, _ = torchrun(*common, "-o", tmp_path / "two", "--logdir", tmp_path / "logs")
+    assert out.count("from 9 images") == 1 and len(list((tmp_path / "logs").iterdir())) == 1
+
+    x = torch.cat(list(vqtorch.ImageBlocks(images, remove_mean=True)))
+    books = [load_file(tmp_path / name)["codebook"] for name in ("one", "two")]
+    one, two = (float((x - book[vqtorch.nearest(x, book)]).square().mean()) for book in books)
+    assert two == pytest.approx(one, rel=0.01)
+    assert events(tmp_path / "logs").Scalars("result/distortion")[0].value == pytest.approx(
+        two, rel=1e-5
+    )
+
+
+def test_two_processes_train_a_codec_as_well_as_one(cli, images, tmp_path):
+    assert cli("train", *CODEC, images, "-o", tmp_path / "one").code == 0
+    torchrun(*CODEC, images, "-o", tmp_path / "two")
+    assert json.loads(cli("info", tmp_path / "two", "--json").out)["training_data"]["images"] == 9
+
+    image = scene(1, 384, 384, seed=99)
+    one, two = (
+        psnr(image, vqtorch.decode(vqtorch.encode(image, bpp=0.5, model=path), model=path))
+        for path in (tmp_path / "one", tmp_path / "two")
+    )
+    assert two == pytest.approx(one, abs=0.043)  # 1% of the distortion
+
+
+@pytest.mark.parametrize(
+    ("kind", "moment"), [(("codebook", "--effort", 5), "relocation 2/"), (CODEC, "refinement 2/")]
+)
+def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, moment):
+    assert cli("train", *kind, images, "-o", tmp_path / "whole").code == 0
+    common = (*kind, images, "-o", tmp_path / "m")
+    wait_for(process := start(*common, "--save-every", 0), moment)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    assert not (tmp_path / "m").exists()
+
+    assert "pass --resume" in cli("train", *common).err
+    assert "had seed 0, and this one has 1" in cli("train", *common, "--resume", "--seed", 1).err
+    resumed = cli("train", *common, "--resume")
+    assert resumed.code == 0 and moment not in resumed.err
+    assert (tmp_path / "m").read_bytes() == (tmp_path / "whole").read_bytes()
+    assert not (tmp_path / "m.resume").exists()
+
+
+def test_a_dead_rank_ends_the_job_which_then_resumes(images, tmp_path):
+    common = (*CODEC, images, "--passes", 12, "--save-every", 0)
+    first, second = by_hand(*common, "-o", tmp_path / "m")
+    wait_for(first, "refinement 2/")
+    second.kill()
+    finish(second, -signal.SIGKILL)
+    _, err = finish(first, 1)
+    assert "error: another process of this training has stopped" in err and "Traceback" not in err
+    assert not (tmp_path / "m").exists()
+
+    torchrun(*common, "-o", tmp_path / "m", "--resume")
+    torchrun(*common, "-o", tmp_path / "whole")
+    assert (tmp_path / "m").read_bytes() == (tmp_path / "whole").read_bytes()

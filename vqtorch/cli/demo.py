@@ -1,0 +1,82 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vqtorch.cli import decode, encode, evaluate, options, terminal, train
+from vqtorch.errors import Error
+from vqtorch.io import files
+
+# Photographs inside scikit-image's package, so that nothing is downloaded.
+PHOTOGRAPHS = {
+    "train": (
+        "brick",
+        "camera",
+        "coins",
+        "grass",
+        "gravel",
+        "immunohistochemistry",
+        "moon",
+        "rocket",
+    ),
+    "test": ("astronaut", "chelsea", "coffee"),
+}
+
+
+def demo(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="Where everything goes.")
+    ] = Path("demo"),
+    device: options.Device = None,
+    force: options.Force = False,
+) -> None:
+    """Train a small model, compress a picture with it, and evaluate it."""
+    try:
+        from skimage import data
+    except ImportError as error:
+        raise Error("the demo's photographs need scikit-image: install the 'demo' extra") from error
+    from vqtorch.io import images
+
+    model, logs, report = output / "demo.safetensors", output / "logs", output / "report.html"
+    files.check_free(model, force)
+    for part, names in PHOTOGRAPHS.items():
+        for name in names:
+            files.check_free(path := output / part / f"{name}.png", force)
+            images.write_picture(images.as_picture(getattr(data, name)()), path)
+    for run in ("train", "eval") if force else ():
+        for stale in (logs / run).rglob("events.out.tfevents.*"):
+            stale.unlink()
+
+    terminal.say("1/3  Training a small model on eight photographs")
+    train.sofm(
+        [str(output / "train")],
+        model,
+        classes=16,
+        codebook_bits=6,
+        sample=100_000,
+        passes=4,
+        views=4,
+        logdir=logs / "train",
+        device=device,
+        force=force,
+    )
+
+    terminal.say("2/3  Compressing a picture that it has not seen, and decoding it")
+    picture, packed = str(output / "test" / "astronaut.png"), str(output / "astronaut.vq")
+    encode.encode([picture], packed, model=model, bpp=0.5, device=device, force=force)
+    decode.decode([packed], str(output / "astronaut.png"), model, device, force=force)
+
+    terminal.say("3/3  Measuring it beside the shipped model and the standard codecs")
+    evaluate.codec(
+        [str(output / "test")],
+        codec=["sofm"],
+        model=[model],
+        quality=[30, 40, 50, 60, 70],
+        logdir=logs / "eval",
+        report=report,
+        device=device,
+        force=force,
+    )
+    print()
+    terminal.result(f"Report:       {report}")
+    terminal.result(f"TensorBoard:  tensorboard --logdir {logs}")

@@ -1,0 +1,74 @@
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vqtorch.bitstream import container
+from vqtorch.cli import options, terminal
+from vqtorch.cli.decode import is_vq
+from vqtorch.errors import FormatError, ModelError, naming
+from vqtorch.limits import MAX_PIXELS
+
+
+def info(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .vq file or a checkpoint.")],
+    model: options.Model = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check a .vq file or a checkpoint, and say what it holds."""
+    with naming(file):
+        with file.open("rb") as stream:
+            start = stream.read(9)
+        if is_vq(file):
+            facts = _describe_image(file.read_bytes(), model)
+        elif start[8:] == b"{":
+            facts = _describe_checkpoint(file)
+        else:
+            raise FormatError("neither a .vq file nor a checkpoint")
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    for name, value in facts.items():
+        if isinstance(value, dict):
+            value = ", ".join(f"{key} {item}" for key, item in value.items()) or "none"
+        terminal.result(f"{name.replace('_', ' '):18}{value}")
+
+
+def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
+    file = container.Container.unpack(data)
+
+    from vqtorch.codecs import api, models
+
+    facts = {
+        "format_version": data[len(container.MAGIC)],
+        "codec": models.codec_of(file),
+        "model": file.fingerprint,
+        "width": file.width,
+        "height": file.height,
+        "channels": file.channels,
+        "bytes": len(data),
+        "bpp": round(len(data) * 8 / (file.width * file.height), 5),
+        "chunks": {tag.decode("latin-1"): len(body) for tag, body in file.chunks.items()},
+    }
+    try:
+        figures = api.statistics(file, model) if file.width * file.height <= MAX_PIXELS else {}
+    except ModelError:
+        if model is not None:
+            raise
+        figures = {}  # the header is worth showing without the model
+    return facts | {name: round(value, 5) for name, value in figures.items()}
+
+
+def _describe_checkpoint(path: Path) -> dict[str, Any]:
+    from vqtorch.io import checkpoints
+
+    checkpoint = checkpoints.load(path)
+    return {
+        "kind": checkpoint.kind,
+        "fingerprint": checkpoint.fingerprint,
+        "bytes": path.stat().st_size,
+        "settings": checkpoint.settings,
+        "training_data": checkpoint.data,
+        "tensors": {name: list(tensor.shape) for name, tensor in checkpoint.tensors.items()},
+    }

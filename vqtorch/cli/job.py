@@ -1,0 +1,126 @@
+"""What surrounds every `train` command: its processes, its listeners and its snapshots."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from vqtorch.cli import options, terminal
+from vqtorch.errors import Error, notify
+from vqtorch.io import checkpoints, files
+from vqtorch.io.datasets import ImageStream
+from vqtorch.io.snapshots import Snapshots
+from vqtorch.training import Callback, Progress, Run, Team
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments that every `train` command takes."""
+
+    data: list[str]
+    output: Path
+    logdir: Path | None
+    seed: int
+    resume: bool
+    save_every: float
+    workers: int | None
+    credit: str | None
+    device: str | None
+    max_pixels: int
+    force: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    images: ImageStream
+    run: Run
+    tensors: dict[str, Tensor]  # for the command to fill
+
+
+@contextmanager
+def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[Job]:
+    """Set a training up and, once the body has filled in the tensors, write its checkpoint."""
+    settings = {**settings, "seed": request.seed}
+    with ExitStack() as stack:
+        team, device = stack.enter_context(_processes(options.device(request.device)))
+        if team.rank == 0:
+            files.check_free(request.output, request.force)
+        images = ImageStream(
+            request.data,
+            device=device,
+            workers=request.workers,
+            team=team,
+            max_pixels=request.max_pixels,
+        )
+        identity = {"kind": kind, **settings, "processes": team.size, "images": images.signature()}
+        snapshots = Snapshots(request.output, identity, request.save_every)
+        state = team.broadcast(_state(snapshots, request) if team.rank == 0 else None)
+
+        callback = _listeners(stack, snapshots, request.logdir) if team.rank == 0 else None
+        job = Job(images, Run(request.seed, callback, state, team), {})
+        job.run.to(device)
+        yield job
+        data: dict[str, Any] = images.census()
+
+    if team.rank == 0:
+        sampled, total = job.run.state["sampled"].tolist()
+        data |= {"vectors": total, "sampled_vectors": sampled}
+        data |= {"credit": request.credit} if request.credit else {}
+        checkpoint = checkpoints.Checkpoint(kind, job.tensors, settings, data)
+        checkpoints.save(checkpoint, request.output)
+        snapshots.path.unlink(missing_ok=True)
+        terminal.result(
+            f"{request.output}: {kind} model {checkpoint.fingerprint}, "
+            f"from {data['images']} images ({data['skipped']} skipped)"
+        )
+        if sampled < total:
+            terminal.result(
+                f"it started from a sample of {sampled:,} of the {total:,} vectors; "
+                "the passes after that read every image"
+            )
+
+
+def _state(snapshots: Snapshots, request: Request) -> dict[str, Tensor]:
+    if request.resume and snapshots.path.exists():
+        return snapshots.load()
+    if request.resume:
+        notify(f"{snapshots.path}: there is nothing to resume; starting from the beginning")
+    elif snapshots.path.exists() and not request.force:
+        raise Error(
+            f"{snapshots.path}: an unfinished training; pass --resume, or --force to start over"
+        )
+    return {}
+
+
+def _listeners(stack: ExitStack, snapshots: Snapshots, logdir: Path | None) -> Callback:
+    listeners: list[Callback] = [snapshots, stack.enter_context(terminal.training_bars())]
+    if logdir is not None:
+        from vqtorch.evaluation.board import TensorBoard
+
+        listeners.append(stack.enter_context(TensorBoard(logdir)))
+
+    def tell(progress: Progress) -> None:
+        for listener in listeners:
+            listener(progress)
+
+    return tell
+
+
+@contextmanager
+def _processes(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
+    """Join the other processes if torchrun started us, each on its own GPU."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield Team(), device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    yield Team(dist.group.WORLD), device
+    dist.destroy_process_group()  # not after an error, when it could wait for a dead peer

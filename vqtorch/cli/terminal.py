@@ -1,0 +1,97 @@
+"""Results on standard output; progress, notices and errors on standard error."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from vqtorch.errors import Error, Notice
+
+if TYPE_CHECKING:
+    import rich.progress
+
+    from vqtorch.evaluation.document import Table
+    from vqtorch.training import Callback, Progress
+
+Item = TypeVar("Item")
+
+
+def printable(text: object) -> str:
+    """One line, in which no character of a file's name can steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def result(text: object) -> None:
+    print(printable(text), flush=True)
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    say(f"{'notice' if issubclass(category, Notice) else 'warning'}: {message}")
+
+
+def show_table(table: Table) -> None:
+    rows = [[printable(text) for text in row] for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *rest in rows:
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+    if table.note:
+        print(table.note)
+
+
+def _bars(wanted: bool = True) -> rich.progress.Progress:
+    from rich import console, progress
+
+    return progress.Progress(
+        progress.SpinnerColumn(finished_text="✓"),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+        progress.TextColumn("{task.fields[figures]}", markup=False),
+        console=console.Console(stderr=True, soft_wrap=True),
+        redirect_stdout=sys.stdout.isatty(),
+        disable=not (wanted and sys.stderr.isatty()),
+    )
+
+
+def each(items: Sequence[Item], doing: str, work: Callable[[Item], object]) -> int:
+    """Work through a batch under a progress bar. Bad items are reported, and counted in return."""
+    failures = 0
+    with _bars(len(items) > 1) as bars:
+        task = bars.add_task(doing, total=len(items), figures="")
+        for item in items:
+            try:
+                work(item)
+            except Error as error:
+                say(f"error: {error}")
+                failures += 1
+            bars.advance(task)
+    return failures
+
+
+@contextmanager
+def training_bars() -> Iterator[Callback]:
+    """A bar for each stage or, where there is no terminal, a line for each step."""
+    with _bars() as bars:
+        tasks = {"": bars.add_task("training", total=None, figures="")}
+
+        def show(progress: Progress) -> None:
+            figures = "  ".join(f"{name} {value:.4g}" for name, value in progress.scalars.items())
+            if bars.disable:
+                say(f"{progress.stage} {progress.step}/{progress.steps}  {figures}".rstrip())
+                return
+            if progress.stage not in tasks:
+                tasks[progress.stage] = bars.add_task(
+                    progress.stage, total=progress.steps, figures=""
+                )
+            short = "  ".join(figures.split("  ")[:2])
+            bars.update(tasks[progress.stage], completed=progress.step, figures=short)
+
+        yield show
+        bars.remove_task(tasks[""])

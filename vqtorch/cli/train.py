@@ -1,0 +1,120 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vqtorch.cli import options
+from vqtorch.errors import Error
+from vqtorch.limits import MAX_PIXELS
+
+Data = Annotated[
+    list[str], typer.Argument(metavar="DATA...", help="Images, folders, globs or tar shards.")
+]
+Output = Annotated[
+    Path, typer.Option("--output", "-o", metavar="MODEL", help="The checkpoint to write.")
+]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same model.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from MODEL.resume.")]
+SaveEvery = Annotated[float, typer.Option(min=0, help="Seconds between writes of MODEL.resume.")]
+Workers = Annotated[
+    int | None, typer.Option(min=0, help="Processes that read images. [default: by the cores]")
+]
+Credit = Annotated[str | None, typer.Option(help="The images' source and terms, for the metadata.")]
+
+
+def codebook(
+    data: Data,
+    output: Output,
+    size: Annotated[
+        str, typer.Option(help="Codewords. For sofm: ROWSxCOLUMNS, or the nodes of a ring.")
+    ] = "256",
+    method: Annotated[str, typer.Option(help="lbg or sofm.")] = "lbg",
+    block: Annotated[int, typer.Option(min=1, max=64, help="The side of a block.")] = 4,
+    colour: Annotated[bool, typer.Option("--colour", help="RGB blocks, not grey.")] = False,
+    remove_mean: Annotated[
+        bool, typer.Option("--remove-mean", help="Take each block's mean out.")
+    ] = False,
+    effort: Annotated[int, typer.Option(min=1, max=5, help="More is slower and closer.")] = 2,
+    logdir: options.Logdir = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    save_every: SaveEvery = 60,
+    workers: Workers = None,
+    credit: Credit = None,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Train a codebook of image blocks."""
+    from vqtorch import LBG, SOFM
+    from vqtorch.cli import job
+    from vqtorch.codebooks.image_blocks import Blocks
+    from vqtorch.codebooks.vectors import Vectors
+
+    with options.usage():
+        sides = size.lower().replace("×", "x").split("x")
+        if method not in ("lbg", "sofm"):
+            raise Error(f"--method must be lbg or sofm, not {method!r}")
+        if not all(side.isdecimal() for side in sides) or (method == "lbg" and len(sides) > 1):
+            raise Error(
+                f"--size must be a number, or ROWSxCOLUMNS with --method sofm, not {size!r}"
+            )
+        shape = tuple(map(int, sides))
+        quantizer = LBG(shape[0], effort=effort) if method == "lbg" else SOFM(shape, effort=effort)
+
+    settings = {
+        "method": method,
+        "shape": list(shape),
+        "block": block,
+        "colour": colour,
+        "remove_mean": remove_mean,
+        "effort": effort,
+    }
+    request = job.Request(
+        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
+    )
+    with job.training("codebook", settings, request) as started:
+        blocks = Blocks(started.images, block, colour, remove_mean)
+        started.run.peak = 255
+        started.tensors["codebook"] = quantizer.design(
+            Vectors(blocks, team=started.run.team), started.run
+        )
+
+
+def sofm(
+    data: Data,
+    output: Output,
+    classes: Annotated[int, typer.Option(help="Nodes of the classifier's ring.")] = 64,
+    subvectors: Annotated[int, typer.Option(help="Parts of a block's 63 AC coefficients.")] = 7,
+    codebook_bits: Annotated[int, typer.Option(help="The most bits for one codebook.")] = 9,
+    design_bpp: Annotated[
+        float, typer.Option(help="The fixed-length rate that BFOS shares.")
+    ] = 1.05,
+    codebooks: Annotated[str, typer.Option(help="How to design them: sofm or lbg.")] = "sofm",
+    sample: Annotated[int, typer.Option(help="Blocks that the design starts from.")] = 400_000,
+    passes: Annotated[int, typer.Option(help="Refinement passes over all the images.")] = 8,
+    views: Annotated[int, typer.Option(help="Flips and shifts of each image in a pass.")] = 1,
+    logdir: options.Logdir = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    save_every: SaveEvery = 60,
+    workers: Workers = None,
+    credit: Credit = None,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Train the two-stage SOFM codec. One model serves every rate, grey and colour."""
+    from vqtorch.cli import job
+    from vqtorch.codecs import sofm
+
+    with options.usage():
+        settings = sofm.Settings(
+            classes, subvectors, codebook_bits, design_bpp, codebooks, sample, passes, views
+        )
+    request = job.Request(
+        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
+    )
+    with job.training("sofm", asdict(settings), request) as started:
+        started.tensors.update(sofm.train(started.images, settings, started.run))

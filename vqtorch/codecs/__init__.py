@@ -1,0 +1,59 @@
+"""The image codecs. Each is a package with the names of `Codec`, and a line in `NUMBERS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from importlib import import_module
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Protocol, cast
+
+from vqtorch.errors import Error
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from vqtorch.training import Run
+
+NUMBERS = {"sofm": 1}  # as a file's header names them
+DEFAULT = "sofm"
+DEFAULT_QUALITY = 60.0
+
+Shape = tuple[int, int, int]
+
+
+class Codec(Protocol):
+    """Codes uint8 images [B, 1 or 3, H, W] on the model's device. Alpha is the container's job."""
+
+    Model: Any  # has `load(checkpoint)` and `to(device)`
+    Settings: Any  # a dataclass of what `train` can be told
+
+    def Encoder(
+        self, images: Tensor, model: Any, **options: Any
+    ) -> Callable[[float], tuple[list[bytes], Tensor]]:
+        """A function from a quality, 0 to 100, to payloads and the images that they decode to."""
+
+    def decode(self, payloads: Sequence[bytes], shape: Shape, model: Any) -> Tensor: ...
+
+    def modes(self, payload: bytes, shape: Shape, model: Any) -> tuple[str, Tensor]:
+        """A legend, and a picture [3, H, W] of what the encoder chose."""
+
+    def statistics(self, payload: bytes, shape: Shape, model: Any) -> dict[str, float]:
+        """Figures of the codec's own, among them `entropy`: its symbols', in bits a pixel."""
+
+    def train(self, images: Iterable[Tensor] | None, settings: Any, run: Run) -> dict[str, Tensor]:
+        """The tensors of a checkpoint."""
+
+
+def named(name: str) -> Codec:
+    if name not in NUMBERS:
+        raise Error(f"there is no codec {name!r}; choose from {', '.join(NUMBERS)}")
+    return cast(Codec, import_module(f"vqtorch.codecs.{name}"))
+
+
+def check_bounds(settings: object, **bounds: tuple[float, float]) -> None:
+    """Whole bounds ask for a whole number."""
+    for name, (low, high) in bounds.items():
+        value, whole = getattr(settings, name), isinstance(high, int)
+        if not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
+            kind = "a whole number" if whole else "a number"
+            raise Error(f"{name} must be {kind} from {low} to {high}, not {value!r}")

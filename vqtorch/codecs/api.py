@@ -1,0 +1,170 @@
+"""`encode` and `decode`: whole images to `.vq` files and back, with any codec."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vqtorch import codecs
+from vqtorch.bitstream import chunks
+from vqtorch.bitstream.container import Container
+from vqtorch.codecs import models
+from vqtorch.codecs.rate import Target, Trial
+from vqtorch.errors import Error, naming
+from vqtorch.io.files import PathLike
+from vqtorch.io.images import Picture, as_picture
+from vqtorch.limits import MAX_PIXELS, MAX_PROFILE_BYTES, check_pixels
+from vqtorch.transforms.colour import split_alpha
+
+Data = bytes | bytearray | memoryview | PathLike
+BATCH_PIXELS = 1 << 23  # that a codec is given at once
+
+
+def encode(
+    image: Any,
+    codec: str | None = None,
+    *,
+    bpp: float | None = None,
+    psnr: float | None = None,
+    size: int | None = None,
+    quality: float | None = None,
+    model: PathLike | None = None,
+    **options: Any,
+) -> Any:
+    """Compress an image to the bytes of a `.vq` file, or a batch [B, C, H, W] to a list of them.
+
+    `image` is a uint8 tensor [C, H, W], a NumPy array [H, W, C], a PIL image or a path; the last
+    two bring their ICC profile along. Alpha is kept losslessly. The work happens on the image's
+    device.
+
+    Ask for at most `bpp` bits a pixel or `size` bytes (of the whole file), for at least `psnr` dB,
+    or for a `quality` from 0 to 100 (60 by default). What is out of reach gives the nearest that
+    there is, and a `Notice`. `model` is a checkpoint of your own, and implies its `codec`.
+    `options` are the codec's own.
+    """
+    target = Target(bpp, psnr, size, quality)
+    pixels, profile = as_picture(image, batch=True)
+    loaded = models.for_encoding(codec, model, pixels.device)
+    if pixels.ndim == 3:
+        return encode_picture(Picture(pixels, profile), loaded, target, options).data
+    if target.needs_search:
+        return [encode_picture(Picture(one), loaded, target, options).data for one in pixels]
+    quality, batches = target.fixed_quality(), pixels.split(_batch_size(*pixels.shape[2:]))
+    return [t.data for batch in batches for t in _encoder(batch, None, loaded, options)(quality)]
+
+
+def encode_picture(
+    picture: Picture, loaded: models.Loaded, target: Target, options: Mapping[str, Any]
+) -> Trial:
+    encoder = _encoder(picture.pixels[None], picture.profile, loaded, options)
+    return target.meet(lambda quality: encoder(quality)[0], picture.pixels[0].numel())
+
+
+def _batch_size(height: int, width: int) -> int:
+    return max(1, BATCH_PIXELS // (height * width))
+
+
+def _encoder(
+    images: Tensor, profile: bytes | None, loaded: models.Loaded, options: Mapping[str, Any]
+) -> Callable[[float], list[Trial]]:
+    """A function from a quality to whole files, for a batch [B, C, H, W]."""
+    loaded.check(options)
+    if len(profile or b"") > MAX_PROFILE_BYTES:
+        raise Error(f"its ICC profile is over the limit of {MAX_PROFILE_BYTES:,} bytes")
+    _, channels, height, width = images.shape
+    blank = Container(codecs.NUMBERS[loaded.name], channels, width, height, loaded.fingerprint, b"")
+    extras = [chunks.pack(split_alpha(image)[1], profile) for image in images]
+    colours, _ = split_alpha(images)
+    encoder = loaded.codec.Encoder(colours, loaded.model, **options)
+
+    def attempt(quality: float) -> list[Trial]:
+        return [
+            Trial(replace(blank, payload=payload, chunks=extra).pack(), _psnr(original, decoded))
+            for payload, decoded, original, extra in zip(
+                *encoder(quality), colours, extras, strict=True
+            )
+        ]
+
+    return attempt
+
+
+def _psnr(a: Tensor, b: Tensor) -> float:
+    pairs = zip(a.flatten().split(1 << 22), b.flatten().split(1 << 22), strict=True)
+    error = sum(int((x.int() - y).square().sum()) for x, y in pairs)
+    return 10 * math.log10(255**2 * a.numel() / error) if error else math.inf
+
+
+def decode(
+    data: Data | Sequence[Data],
+    *,
+    model: PathLike | None = None,
+    device: torch.device | str = "cpu",
+    max_pixels: int = MAX_PIXELS,
+) -> Tensor:
+    """Decode a `.vq` file, given as bytes or a path, to uint8 [C, H, W] on `device`.
+
+    The pixels are the same on every machine. A file coded with a model of your own needs it again
+    as `model`. A list of files of one size gives a batch [B, C, H, W].
+    """
+    if not isinstance(data, list | tuple):
+        return decode_picture(data, model, torch.device(device), max_pixels).pixels
+    files = [_open(one, max_pixels) for one in data]
+    if len({(file.channels, file.height, file.width) for file in files}) != 1:
+        raise Error("a batch needs at least one file, and all of one size")
+    size, batches = _batch_size(files[0].height, files[0].width), []
+    for _, alike in groupby(files, lambda file: (file.codec, file.fingerprint)):
+        while batch := list(islice(alike, size)):
+            batches.append(_decode(batch, model, torch.device(device)))
+    return torch.cat(batches)
+
+
+def decode_picture(
+    data: object, model: PathLike | None, device: torch.device, max_pixels: int = MAX_PIXELS
+) -> Picture:
+    with naming(data) if isinstance(data, str | os.PathLike) else nullcontext():
+        file = _open(data, max_pixels)
+        profile = chunks.profile(file)
+        return Picture(_decode([file], model, device)[0], profile)
+
+
+def _open(data: object, max_pixels: int) -> Container:
+    if isinstance(data, str | os.PathLike):
+        with naming(data):
+            return _open(Path(data).read_bytes(), max_pixels)
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise Error(f"a .vq file is given as bytes or a path, not {type(data).__name__}")
+    file = Container.unpack(bytes(data))
+    check_pixels(file.width, file.height, max_pixels)
+    chunks.check_known(file)
+    return file
+
+
+def _decode(files: list[Container], model: PathLike | None, device: torch.device) -> Tensor:
+    """Files of one size and one model."""
+    loaded = models.for_decoding(files[0], model, device)
+    alphas = [alpha for file in files if (alpha := chunks.alpha(file)) is not None]
+    images = loaded.codec.decode([f.payload for f in files], _coded_shape(files[0]), loaded.model)
+    return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images
+
+
+def statistics(file: Container, model: PathLike | None) -> dict[str, float]:
+    """The codec's own figures for a file."""
+    loaded = models.for_decoding(file, model, torch.device("cpu"))
+    return loaded.codec.statistics(file.payload, _coded_shape(file), loaded.model)
+
+
+def modes(file: Container, model: PathLike | None) -> tuple[str, Tensor]:
+    """A legend, and a picture [3, H, W] of what the encoder chose."""
+    loaded = models.for_decoding(file, model, torch.device("cpu"))
+    return loaded.codec.modes(file.payload, _coded_shape(file), loaded.model)
+
+
+def _coded_shape(file: Container) -> codecs.Shape:
+    return 1 if file.channels < 3 else 3, file.height, file.width

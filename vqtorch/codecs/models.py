@@ -1,0 +1,85 @@
+"""Find the model that a call asks for or a file needs, and keep the last few loaded."""
+
+import inspect
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from vqtorch import codecs
+from vqtorch.bitstream.container import Container
+from vqtorch.errors import Error, FormatError, ModelError, naming
+from vqtorch.io import checkpoints
+from vqtorch.io.files import PathLike
+
+
+class Loaded(NamedTuple):
+    name: str
+    codec: codecs.Codec
+    model: Any
+    fingerprint: str
+
+    @property
+    def options(self) -> list[str]:
+        """What the encoder can be told: its keyword-only arguments."""
+        arguments = inspect.signature(self.codec.Encoder).parameters.values()
+        return [argument.name for argument in arguments if argument.kind == argument.KEYWORD_ONLY]
+
+    def check(self, options: Iterable[str]) -> None:
+        for name in sorted(set(options) - set(self.options)):
+            raise Error(f"{self.name} has no option {name!r}")
+
+
+def load(path: PathLike, device: torch.device) -> Loaded:
+    with naming(path):
+        status = Path(path).stat()
+    return _load(str(path), (status.st_ino, status.st_mtime_ns, status.st_size), device)
+
+
+@lru_cache(maxsize=8)
+def _load(path: str, version: object, device: torch.device) -> Loaded:
+    checkpoint = checkpoints.load(path)
+    with naming(path):
+        if checkpoint.kind not in codecs.NUMBERS:
+            raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a codec's model")
+        codec = codecs.named(checkpoint.kind)
+        model = codec.Model.load(checkpoint).to(device)
+    return Loaded(checkpoint.kind, codec, model, checkpoint.fingerprint)
+
+
+def for_encoding(name: str | None, path: PathLike | None, device: torch.device) -> Loaded:
+    """The model at `path`, or else the newest that ships for the codec."""
+    if name is not None:
+        codecs.named(name)
+    if path is None:
+        paths = checkpoints.shipped(name or codecs.DEFAULT)
+        if not paths:
+            raise ModelError(f"this install lacks the {name or codecs.DEFAULT} checkpoint")
+        path = paths[0]
+    loaded = load(path, device)
+    if name not in (None, loaded.name):
+        raise ModelError(f"{path}: it is a model for {loaded.name}, not for {name}")
+    return loaded
+
+
+def codec_of(file: Container) -> str:
+    for name, number in codecs.NUMBERS.items():
+        if number == file.codec:
+            return name
+    raise FormatError(f"its codec, number {file.codec}, needs a newer vqtorch")
+
+
+def for_decoding(file: Container, path: PathLike | None, device: torch.device) -> Loaded:
+    name = codec_of(file)
+    for candidate in checkpoints.shipped(name) if path is None else [path]:
+        loaded = load(candidate, device)
+        if (loaded.name, loaded.fingerprint) == (name, file.fingerprint):
+            return loaded
+    needs = f"needs the {name} model {file.fingerprint}"
+    if path is None:
+        raise ModelError(
+            f"{needs}, which does not ship with vqtorch; give it with --model or model="
+        )
+    raise ModelError(f"{needs}, but {path} is the {loaded.name} model {loaded.fingerprint}")

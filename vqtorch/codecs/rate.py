@@ -1,0 +1,119 @@
+"""Rate control: find the quality that meets a size or a PSNR, by coding for real."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import NamedTuple
+
+from vqtorch.codecs import DEFAULT_QUALITY
+from vqtorch.errors import Error, notify
+
+TRIALS = 16
+SIZE_TOLERANCE = 0.005  # the share of the budget that may stay unused
+PSNR_TOLERANCE = 0.04  # dB
+
+
+class Trial(NamedTuple):
+    data: bytes  # the whole file
+    psnr: float
+
+
+@dataclass(frozen=True)
+class Target:
+    bpp: float | None = None
+    psnr: float | None = None
+    size: int | None = None
+    quality: float | None = None
+
+    def __post_init__(self) -> None:
+        given = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
+        if len(given) > 1:
+            raise Error(f"ask for one of bpp, psnr, size and quality, not {' and '.join(given)}")
+        for name, value in given.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise Error(f"{name} must be a finite number, not {value!r}")
+            if name != "quality" and value <= 0:
+                raise Error(f"{name} must be above 0, not {value}")
+
+    def meet(self, attempt: Callable[[float], Trial], pixels: int) -> Trial:
+        """The file that comes closest, from below a size and from above a PSNR."""
+        if self.psnr is not None:
+            return _meet_psnr(attempt, self.psnr)
+        if self.bpp is not None:
+            budget = math.floor(self.bpp * pixels / 8)
+            return _meet_size(
+                attempt, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", f"{self.bpp:g} bpp"
+            )
+        if self.size is not None:
+            return _meet_size(
+                attempt, int(self.size), lambda size: f"{size} bytes", f"{self.size} bytes"
+            )
+        return attempt(self.fixed_quality())
+
+    @property
+    def needs_search(self) -> bool:
+        return (self.bpp, self.psnr, self.size) != (None, None, None)
+
+    def fixed_quality(self) -> float:
+        asked = DEFAULT_QUALITY if self.quality is None else self.quality
+        quality = min(max(asked, 0), 100)
+        if quality != asked:
+            notify(f"quality {asked:g} is out of reach; the nearest is {quality:g}")
+        return quality
+
+
+def _meet_size(
+    attempt: Callable[[float], Trial], budget: int, show: Callable[[int], str], asked: str
+) -> Trial:
+    def room(trial: Trial) -> float:
+        return math.log(max(budget, 1) / len(trial.data))
+
+    best = _search(attempt, room, -0.06, SIZE_TOLERANCE)
+    if not 0.97 * budget - 4 <= len(best.data) <= budget:
+        notify(f"{asked} is out of reach; the nearest is {show(len(best.data))}")
+    return best
+
+
+def _meet_psnr(attempt: Callable[[float], Trial], psnr: float) -> Trial:
+    best = _search(attempt, lambda trial: min(trial.psnr - psnr, 100), 0.35, PSNR_TOLERANCE)
+    if not psnr <= best.psnr <= psnr + 1 and best.psnr != math.inf:
+        notify(f"{psnr:g} dB is out of reach; the nearest is {best.psnr:.2f} dB")
+    return best
+
+
+def _search(
+    attempt: Callable[[float], Trial],
+    room: Callable[[Trial], float],
+    slope: float,
+    tolerance: float,
+) -> Trial:
+    """The trial with the least `room` that is not negative; failing that, with the most.
+
+    `room` changes by roughly `slope` for each point of quality. Secant steps are kept inside the
+    bracket found so far, since a codec is monotonic only on the whole.
+    """
+    low, high = -math.inf, math.inf
+    quality, last, best = DEFAULT_QUALITY - 10, None, None
+    for _ in range(TRIALS):
+        trial = attempt(quality)
+        gap = room(trial)
+        rank = (gap < 0, abs(gap), -trial.psnr, len(trial.data))
+        if best is None or rank < best[0]:
+            best = rank, trial
+        if 0 <= gap <= tolerance:
+            break
+
+        gap -= tolerance / 2
+        low, high = (low, quality) if gap * slope > 0 else (quality, high)
+        if last is not None:
+            measured = (gap - last[1]) / (quality - last[0])
+            slope = measured if measured / slope > 0.1 else slope / 4
+        last = quality, gap
+        quality = min(max(quality - gap / slope, 0), 100)
+        if not low < quality < high:
+            quality = (low + high) / 2
+        if not math.isfinite(quality) or high - low < 1e-3:
+            break
+    assert best is not None
+    return best[1]

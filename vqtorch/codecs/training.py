@@ -1,0 +1,52 @@
+"""`train_codec`: images in, a checkpoint out."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from vqtorch import codecs
+from vqtorch.errors import Error
+from vqtorch.io import checkpoints
+from vqtorch.io.datasets import ImageStream, Source
+from vqtorch.io.files import PathLike
+from vqtorch.training import Callback, Run, Team
+
+
+def train_codec(
+    images: Source,
+    path: PathLike,
+    codec: str = codecs.DEFAULT,
+    *,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+    workers: int | None = None,
+    callback: Callback | None = None,
+    resume: Mapping[str, Tensor] | None = None,
+    group: ProcessGroup | None = None,
+    **settings: Any,
+) -> None:
+    """Train a codec and write its checkpoint to `path`, ready for `encode(model=path)`.
+
+    `images` are files, folders, globs or tar shards, or an indexed data set such as torchvision's.
+    `settings` are the options of `vqtorch train <codec>`. `callback`, `resume` and `group` are as
+    in `LBG.fit`, except that every process passes all the images and takes its own share.
+    """
+    implementation = codecs.named(codec)
+    known = [field.name for field in fields(implementation.Settings)]
+    for name in settings.keys() - known:
+        raise Error(f"{codec} has no setting {name!r}; it has {', '.join(known)}")
+    chosen = implementation.Settings(**settings)
+
+    run = Run(seed, callback, resume, Team(group))
+    stream = ImageStream(images, device=device, workers=workers, team=run.team)
+    run.to(stream.device)
+    tensors = implementation.train(stream, chosen, run)
+    checkpoint = checkpoints.Checkpoint(
+        codec, tensors, {**asdict(chosen), "seed": seed}, stream.census()
+    )
+    if run.team.rank == 0:
+        checkpoints.save(checkpoint, path)

@@ -1,0 +1,1 @@
+"""Measure results beside other tools, and show them: TensorBoard, JSON and HTML."""

@@ -1,0 +1,130 @@
+"""TensorBoard: a listener for training, and the pages of an evaluation."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.tensorboard import SummaryWriter
+
+from vqtorch.errors import naming
+from vqtorch.evaluation.document import Document, Table
+from vqtorch.io.files import PathLike
+from vqtorch.training import Progress
+from vqtorch.transforms.colour import to_rgb
+
+MOST_TILES = 4096
+
+
+def tag(name: str) -> str:
+    """A file's name as part of a tag or of a run's folder."""
+    return re.sub(r"[^\w.\- ]", "_", name.encode(errors="replace").decode())
+
+
+def writer(logdir: PathLike) -> SummaryWriter:
+    with naming(logdir):
+        Path(logdir).mkdir(parents=True, exist_ok=True)
+        return SummaryWriter(str(logdir), flush_secs=5)
+
+
+class TensorBoard:
+    """A training callback that logs under `logdir`, in one section for each stage.
+
+    Codewords of b² or 3·b² components are drawn as grey or colour blocks. Use it in a `with`
+    statement, or call `close`.
+    """
+
+    def __init__(self, logdir: PathLike) -> None:
+        self._writer = writer(logdir)
+
+    def __call__(self, progress: Progress) -> None:
+        stage, step, log = progress.stage, progress.step, self._writer
+        for name, value in progress.scalars.items():
+            log.add_scalar(f"{stage}/{name}", value, step)
+        if progress.usage is not None:
+            load = progress.usage.flatten() / progress.usage.mean()
+            log.add_histogram(f"{stage}/log2_load", load.clamp_min(2**-10).log2().cpu(), step)
+        for name, codebook in progress.codebooks.items():
+            codebook = codebook.detach().float().cpu()
+            log.add_image(f"{stage}/{name}", mosaic(codebook), step)
+            if codebook.ndim == 3 and codebook[..., 0].numel() > 1:
+                log.add_image(f"{stage}/{name}_distances", distances(codebook), step)
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def __enter__(self) -> "TensorBoard":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def mosaic(codebook: Tensor) -> Tensor:
+    """Codewords [K, D] or a map [rows, columns, D] as tiles of one picture, from 0 to 1."""
+    dims = codebook.shape[-1]
+    words = codebook.reshape(-1, dims)[:MOST_TILES]
+    columns = codebook.shape[1] if codebook.ndim == 3 else math.isqrt(len(words) - 1) + 1
+    channels = 3 if 3 * math.isqrt(dims // 3) ** 2 == dims else 1
+    side = math.isqrt(dims // channels - 1) + 1
+
+    if words.min() < 0:  # signed: zero is mid-grey
+        reach = words.abs().flatten().kthvalue(math.ceil(0.99 * words.numel())).values
+        words = 0.5 + words / (2 * reach.clamp_min(1e-9))
+    else:
+        words = words / (255 if 1 < words.max() <= 255 else words.max().clamp_min(1))
+    tiles = functional.pad(words, (0, channels * side**2 - dims, 0, -len(words) % columns), value=1)
+    tiles = _enlarged(tiles.view(-1, columns, channels, side, side), max(1, 640 // columns // side))
+    framed = functional.pad(tiles.clamp(0, 1), (1, 1, 1, 1), value=1)
+    return framed.permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
+
+
+def distances(nodes: Tensor) -> Tensor:
+    """A map's U-matrix [1, H, W]: bright where a node lies far from its neighbours."""
+    total, count = torch.zeros(2, *nodes.shape[:2])
+    for dim in (0, 1):
+        gaps = nodes.diff(dim=dim).norm(dim=2)
+        for start in (0, 1):
+            total.narrow(dim, start, gaps.shape[dim]).add_(gaps)
+            count.narrow(dim, start, gaps.shape[dim]).add_(1)
+    mean = total / count
+    return _enlarged(mean[None] / mean.max().clamp_min(1e-9), max(1, 512 // max(mean.shape)))
+
+
+def _enlarged(image: Tensor, times: int) -> Tensor:
+    return image.repeat_interleave(times, -1).repeat_interleave(times, -2)
+
+
+def log_document(document: Document, logdir: Path) -> None:
+    with writer(logdir) as log:
+        log.add_text("summary", _markdown(document.summary))
+        for name, figure in document.figures.items():
+            log.add_image(f"plots/{name}", _rendered(figure), dataformats="HWC")
+        for strip in document.strips:
+            crops = [functional.pad(to_rgb(crop), (0, 2), value=255) for _, crop in strip.crops]
+            log.add_image(f"crops/{tag(strip.title)}", _enlarged(torch.cat(crops, 2), 2))
+            captions = "; ".join(_plain(caption) for caption, _ in strip.crops)
+            log.add_text(
+                f"crops/{tag(strip.title)}", f"From the left: {captions}. {_plain(strip.note)}"
+            )
+
+
+def _rendered(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def _plain(text: str) -> str:
+    """Text that Markdown leaves as it is."""
+    return re.sub(r"[^A-Za-z0-9 .,:%+\-]", lambda match: f"&#{ord(match[0])};", text)
+
+
+def _markdown(table: Table) -> str:
+    rows = [table.header, ["---"] * len(table.header), *table.rows]
+    return "\n".join(f"| {' | '.join(map(_plain, row))} |" for row in rows) + f"\n\n{table.note}"

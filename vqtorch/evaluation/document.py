@@ -1,0 +1,65 @@
+"""What an evaluation has to show, apart from where it is shown."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn import functional
+
+from vqtorch.evaluation.metrics import Curve
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+class Strip(NamedTuple):
+    """The same part of a picture, several ways."""
+
+    title: str
+    crops: list[tuple[str, Tensor]]  # a caption, and uint8 [C, H, W]
+    note: str = ""
+
+
+@dataclass
+class Document:
+    title: str
+    introduction: str
+    summary: Table
+    figures: dict[str, Figure] = field(default_factory=dict)
+    strips: list[Strip] = field(default_factory=list)
+    details: list[Table] = field(default_factory=list)
+
+
+def cell(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def plot(curves: dict[str, Curve], x: str, y: str, bold: int = 0) -> Figure:
+    """Line plots, of which the first `bold` stand out."""
+    figure = Figure(figsize=(6, 4.2), dpi=130, layout="constrained")
+    axes = figure.subplots()
+    lines = [
+        axes.plot(*curve, marker="o", markersize=3, linewidth=2.4 if place < bold else 1.1)[0]
+        for place, curve in enumerate(curves.values())
+    ]
+    for label in axes.legend(lines, list(curves), frameon=False).get_texts():
+        label.set_parse_math(False)  # a name may come from a file's
+    axes.set(xlabel=x, ylabel=y)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def busiest(image: Tensor, side: int = 128) -> tuple[slice, slice, slice]:
+    """The square of an image [C, H, W] with the strongest edges, to index it with."""
+    grey = image.float().mean(0)
+    size = min(side, grey.shape[0]), min(side, grey.shape[1])
+    edges = grey.diff(dim=0, prepend=grey[:1]).abs() + grey.diff(dim=1, prepend=grey[:, :1]).abs()
+    scores = functional.avg_pool2d(edges[None], size, stride=32)[0]
+    top, left = (32 * place for place in divmod(int(scores.argmax()), scores.shape[1]))
+    return slice(None), slice(top, top + size[0]), slice(left, left + size[1])

@@ -1,0 +1,96 @@
+"""Image quality, on batches [..., C, H, W] of 8-bit levels, and the comparison of rate curves."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+PSNR_CEILING = 100.0  # what an exact result counts as, so that means stay finite
+_SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
+_WINDOW = 11
+
+Curve = tuple[Sequence[float], Sequence[float]]  # rates, and the quality at each
+
+
+def psnr(a: Tensor, b: Tensor) -> Tensor:
+    """Over all channels, for each image."""
+    mse = (a.float() - b.float()).square_().mean(-1).double().mean((-2, -1))
+    return (10 * torch.log10(255**2 / mse)).clamp_max(PSNR_CEILING)
+
+
+def _similarity(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean SSIM and its contrast-structure term, for each channel of [..., H, W]."""
+
+    def blur(x: Tensor) -> Tensor:
+        for dim in (-2, -1):
+            taps = min(_WINDOW, x.shape[dim])  # a small image gets a small window
+            window = [math.exp(-((k - (taps - 1) / 2) ** 2) / 4.5) for k in range(taps)]
+            length = x.shape[dim] - taps + 1
+            total = torch.zeros_like(x.narrow(dim, 0, length))
+            for k, weight in enumerate(window):
+                total.add_(x.narrow(dim, k, length), alpha=weight / sum(window))
+            x = total
+        return x
+
+    # In sums and differences, four blurs do for five, and float32 cancels far less.
+    total, gap = a + b - 255, a - b
+    mean_total, mean_gap = blur(total), blur(gap)
+    spread, error = blur(total * total) - mean_total**2, blur(gap * gap) - mean_gap**2
+    structure = 1 - 2 * error / (spread + error + 2 * (0.03 * 255) ** 2)
+    brightness = 1 - 2 * mean_gap**2 / (
+        (mean_total + 255) ** 2 + mean_gap**2 + 2 * (0.01 * 255) ** 2
+    )
+    return (brightness * structure).mean((-2, -1)), structure.mean((-2, -1))
+
+
+def ssim(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """SSIM and MS-SSIM for each image, as means over the channels.
+
+    Wang, Bovik, Sheikh and Simoncelli's Gaussian window of 11 taps, and Wang, Simoncelli and
+    Bovik's five scales.
+    """
+    a, b = a.float(), b.float()
+    single, structure = _similarity(a, b)
+    full, product = single, torch.ones_like(single)
+    for weight in _SCALE_WEIGHTS[:-1]:
+        product = product * structure.clamp_min(0) ** weight
+        a, b = (functional.avg_pool2d(x, 2, ceil_mode=True) for x in (a, b))
+        full, structure = _similarity(a, b)
+    return single.mean(-1), (product * full.clamp_min(0) ** _SCALE_WEIGHTS[-1]).mean(-1)
+
+
+def _rising(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """The points that are better than every cheaper one."""
+    points: list[tuple[float, float]] = []
+    for rate, quality in sorted(zip(*curve, strict=True)):
+        if not points or (rate > points[-1][0] and quality > points[-1][1]):
+            points.append((rate, quality))
+    rates, qualities = np.array(points).T
+    return rates, qualities
+
+
+def bd_rate(anchor: Curve, test: Curve) -> float | None:
+    """The percentage of bits that `test` needs beyond `anchor`, where their qualities overlap."""
+    import bjontegaard
+
+    (rates, qualities), (test_rates, test_qualities) = _rising(anchor), _rising(test)
+    if min(qualities[-1], test_qualities[-1]) <= max(qualities[0], test_qualities[0]):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        return float(
+            bjontegaard.bd_rate(
+                rates, qualities, test_rates, test_qualities, "pchip", require_matching_points=False
+            )
+        )
+
+
+def quality_at(curve: Curve, rate: float) -> float | None:
+    """Interpolated against the logarithm of the rate; None outside the curve."""
+    rates, qualities = _rising(curve)
+    if not rates[0] <= rate <= rates[-1]:
+        return None
+    return float(np.interp(math.log(rate), np.log(rates), qualities))
