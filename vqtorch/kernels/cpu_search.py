@@ -40,6 +40,7 @@ class Layout(NamedTuple):
     keys: np.ndarray  # [2, G] float32: the least and the greatest in each group
     codewords: np.ndarray  # [G, D, 4] float64
     labels: np.ndarray  # [G, 4]: places in the codebook as given
+    unrolled: tuple[int, ...]  # D long if D is small: its type then makes D a compiled constant
 
 
 def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
@@ -71,6 +72,7 @@ def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
             np.ascontiguousarray(ranges, np.float32),
             np.ascontiguousarray(codewords[labels].transpose(0, 2, 1)),
             labels,
+            (0,) * len(origin) if len(origin) <= 4 else (),
         )
 
 
@@ -91,7 +93,7 @@ def _separation(a: np.ndarray, b: np.ndarray) -> float:
 @compiled()
 def search(x: np.ndarray, book: Layout, index: np.ndarray, distance: np.ndarray) -> None:
     """Fill `index` [N] and the squared `distance` [N] for the vectors `x` [N, D]."""
-    dims = x.shape[1]
+    dims = len(book.unrolled) or x.shape[1]
     tile = np.empty((dims, LANES), np.float32)
     tile_keys = np.empty(LANES, np.float32)
     groups = np.empty(LANES, np.float32)
@@ -100,38 +102,40 @@ def search(x: np.ndarray, book: Layout, index: np.ndarray, distance: np.ndarray)
 
     for start in range(0, len(x), CHUNK):
         chunk = x[start : start + CHUNK]
-        keys = _keys(chunk, origin, book.axis)
+        keys = _keys(chunk, origin, book.axis, book.unrolled)
         order = _roughly_sorted(keys)
         for first in range(0, len(chunk), LANES):
             for lane in range(LANES):
-                row = order[min(first + lane, len(chunk) - 1)]
+                row = order[np.uintp(min(first + lane, len(chunk) - 1))]
                 tile_keys[lane] = keys[row]
                 for d in range(dims):
                     tile[d, lane] = chunk[row, d] - origin[d]
             low, high = _scan(
-                tile, tile_keys, book.slopes, book.offsets, book.keys, groups, margins
+                tile, dims, tile_keys, book.slopes, book.offsets, book.keys, groups, margins
             )
 
             for lane in range(min(LANES, len(chunk) - first)):
-                row = start + order[first + lane]
+                row = np.uintp(start + order[np.uintp(first + lane)])
                 begin, end = low, high
                 if 0 < margins[lane] < np.inf:
                     begin = int(groups[lane])
                     end = begin + 1
-                index[row], distance[row] = _measure(x, row, codewords, labels, begin, end)
+                index[row], distance[row] = _measure(x, dims, row, codewords, labels, begin, end)
 
 
 @compiled(reorder_sums=True)
-def _keys(x: np.ndarray, origin: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    keys = np.empty(len(x), np.float32)
+def _keys(
+    x: np.ndarray, origin: np.ndarray, axis: np.ndarray, unrolled: tuple[int, ...]
+) -> np.ndarray:
+    keys, dims = np.empty(len(x), np.float32), len(unrolled) or x.shape[1]
     for row in range(len(x)):
         total = np.float32(0)
         if len(axis):
-            for d in range(len(axis)):
+            for d in range(dims):
                 total += _centred(x[row, d], origin[d]) * axis[d]
             keys[row] = total
         else:
-            for d in range(len(origin)):
+            for d in range(dims):
                 total += _centred(x[row, d], origin[d]) ** 2
             keys[row] = np.sqrt(total)
     return keys
@@ -169,6 +173,7 @@ def _roughly_sorted(keys: np.ndarray) -> np.ndarray:
 @compiled(inline=True)
 def _scan(
     tile: np.ndarray,
+    dims: int,
     tile_keys: np.ndarray,
     slopes: np.ndarray,
     offsets: np.ndarray,
@@ -180,7 +185,7 @@ def _scan(
 
     Fills each lane's best group, and its lead over the next best less the rounding error.
     """
-    count, dims = slopes.shape[0], slopes.shape[1]
+    count = len(slopes)
     zero, key = splat(0), load(tile_keys, 0)
     energy = zero
     for d in range(dims):
@@ -241,14 +246,20 @@ def _scan(
 
 @compiled(inline=True)
 def _measure(
-    x: np.ndarray, row: int, codewords: np.ndarray, labels: np.ndarray, begin: int, end: int
+    x: np.ndarray,
+    dims: int,
+    row: int,
+    codewords: np.ndarray,
+    labels: np.ndarray,
+    begin: int,
+    end: int,
 ) -> tuple[int, float]:
     """The nearest codeword of a range of groups, in float64; the lowest label among equals."""
     label, least = labels[begin, 0], np.inf
     for g in range(np.uintp(begin), np.uintp(end)):
         t0 = t1 = t2 = t3 = 0.0
-        for d in range(x.shape[1]):
-            value = x[np.uintp(row), d]
+        for d in range(dims):
+            value = x[row, d]
             t0 += (value - codewords[g, d, 0]) ** 2
             t1 += (value - codewords[g, d, 1]) ** 2
             t2 += (value - codewords[g, d, 2]) ** 2
