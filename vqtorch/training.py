@@ -96,6 +96,7 @@ class Run:
     ) -> None:
         self.seed, self.callback, self.team = seed, callback, team or Team()
         self.state = dict(resume or {})
+        self.device = torch.device("cpu")
         self.peak: float | None = None  # if set, a distortion is also reported as a PSNR
         self._at = ("", 0, 0)
 
@@ -113,6 +114,7 @@ class Run:
         return torch.Generator().manual_seed(self.seed_for(*purpose))
 
     def to(self, device: torch.device) -> None:
+        self.device = device
         self.state = {name: tensor.to(device) for name, tensor in self.state.items()}
 
     def report(

@@ -33,6 +33,18 @@ def test_one_syntax_writes_reads_and_counts(numbers, seed):
     assert counter.counts["t"].sum((1, 2)).tolist() == [0, 3 * len(values)]
 
 
+def test_an_adaptive_table_learns_and_decodes():
+    context = torch.arange(20_000) % 2
+    values = torch.from_numpy(np.random.default_rng(0).binomial(9, 0.1 + 0.8 * context.numpy()))
+    writer = entropy.Writer({})
+    writer.adaptive(torch.zeros(2, 10).long(), (context,), values)
+    reader = entropy.Reader({}, data := writer.finish())
+    assert torch.equal(reader.adaptive(torch.zeros(2, 10).long(), (context,), 0 * values), values)
+    assert 8 * len(data) / 20_000 == pytest.approx(
+        scipy.stats.binom(9, 0.1).entropy() / np.log(2), rel=0.02
+    )
+
+
 def test_the_size_is_the_entropy():
     values = torch.from_numpy(np.random.default_rng(0).geometric(0.4, 50_000).clip(max=16) - 1)
     counts = values.bincount(minlength=16)

@@ -9,6 +9,7 @@ from PIL import Image
 from safetensors.torch import load_file
 from support import events, squared_distances
 
+import vqtorch
 from vqtorch.cli import train
 from vqtorch.codecs import sofm
 
@@ -115,3 +116,17 @@ def test_bad_images_are_skipped_and_counted(cli, pictures, tmp_path):
 )
 def test_bad_usage_exits_with_2(cli, pictures, tmp_path, arguments):
     assert cli("train", *arguments, pictures, "-o", tmp_path / "m").code == 2
+
+
+def test_eapc_trains_without_images_and_its_switches_reach_the_encoder(cli, pictures, tmp_path):
+    model, image = tmp_path / "m", pictures / "scene0.png"
+    result = cli("train", "eapc", "-o", model, "--sample", 600, "--logdir", tmp_path / "logs")
+    assert result.code == 0 and "from no images" in result.out
+    assert "laplacian/vertical" in events(tmp_path / "logs").Tags()["images"]
+
+    switches = ("--one-predictor", "--no-splitting")
+    assert cli("encode", image, "-o", tmp_path / "a.vq", "--model", model, *switches).code == 0
+    expected = vqtorch.encode(image, model=model, predictor_choice=False, splitting=False)
+    assert (tmp_path / "a.vq").read_bytes() == expected != vqtorch.encode(image, model=model)
+    result = cli("encode", image, "-o", tmp_path / "b.vq", "--codec", "sofm", "--no-splitting")
+    assert (result.code, result.err) == (2, "error: sofm has no option 'splitting'\n")

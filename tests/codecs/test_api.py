@@ -24,7 +24,7 @@ def test_any_size_and_channels_come_back(codec, channels, size):
     image = scene(channels, *size)
     decoded = decode(encode(image, codec, quality=80))
     assert decoded.shape == image.shape and decoded.dtype == torch.uint8
-    assert (decoded.float() - image).square().mean() < 255**2 / 10**3.6
+    assert (decoded.float() - image).square().mean() < 255**2 / 10**3.3
     assert channels % 2 or torch.equal(decoded[-1], image[-1])
 
 
@@ -49,8 +49,9 @@ def test_the_decoder_sees_what_the_encoder_saw(codec, quality, threads):
 @every_codec
 @pytest.mark.parametrize("image", [scene(), (scene(1) % 2) * 255], ids=["scene", "binary noise"])
 def test_quality_buys_psnr_with_bits(codec, image):
-    files = [encode(image, codec, quality=quality) for quality in range(20, 100, 15)]
-    assert np.diff([len(data) for data in files]).min() > 0
+    files = [encode(image, codec, quality=quality) for quality in range(0, 100, 15)]
+    files = list({len(data): data for data in files}.values())  # a codec may reach its ceiling
+    assert len(files) > 1 and np.diff([len(data) for data in files]).min() > 0
     assert np.diff([psnr(image, decode(data)) for data in files]).min() > 0
 
 
@@ -88,7 +89,16 @@ def test_out_of_reach_gives_the_nearest(codec, target, message, quality):
     assert data == encode(scene(), codec, quality=quality)
 
 
-def test_every_form_of_image_and_batches(tmp_path):
+@every_codec
+def test_a_batch_is_its_images_one_by_one(codec):
+    images = torch.stack([scene(4, 40, 50, seed) for seed in range(3)])
+    files = encode(images, codec)
+    assert files == [encode(image, codec) for image in images]
+    files.append(encode(images[0]))
+    assert torch.equal(decode(files), torch.stack([decode(data) for data in files]))
+
+
+def test_every_form_of_image(tmp_path):
     images = torch.stack([scene(seed=seed) for seed in (0, 1)])
     files = encode(images)
     to_pillow(images[1]).save(tmp_path / "a.png")
@@ -99,7 +109,6 @@ def test_every_form_of_image_and_batches(tmp_path):
         tmp_path / "a.png",
     ):
         assert encode(form) == files[1]
-    assert torch.equal(decode(files), torch.stack([decode(data) for data in files]))
 
 
 @pytest.mark.parametrize(

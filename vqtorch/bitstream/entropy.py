@@ -72,17 +72,31 @@ class Coder(ABC):
         self.tables = tables
 
     @abstractmethod
-    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor: ...
+    def _symbols(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor: ...
 
     @abstractmethod
     def _bits(self, widths: Tensor, values: Tensor) -> Tensor: ...
 
     def symbols(self, name: str, context: Context, values: Tensor) -> Tensor:
         """Values [N] in `range(A)`."""
-        rows = torch.zeros_like(values, dtype=torch.int64)
-        for size, index in zip(self.tables[name].shape[:-1], context, strict=True):
-            rows = rows * size + index
-        return self._symbols(name, rows, values.long()) if len(values) else rows
+        rows = _rows(self.tables[name], context, values)
+        return self._symbols(self.tables[name], rows, values.long()) if len(values) else rows
+
+    def adaptive(self, counts: Tensor, context: Context, values: Tensor) -> Tensor:
+        """As `symbols`, with a table that is learned on the way, from `counts` [..., A].
+
+        The values go in batches that double, and each batch is added to `counts`.
+        """
+        rows, size, done = _rows(counts, context, values), counts.shape[-1], 0
+        coded = torch.empty_like(rows)
+        while done < len(values):
+            batch = slice(done, done := done + max(32, done))
+            running = (2 * counts + 1).cumsum(-1)
+            running = running * (TOTAL - size) // running[..., -1:]
+            table = 1 + running.diff(prepend=torch.zeros_like(running[..., :1]))
+            coded[batch] = self._symbols(table, rows[batch], values[batch].long())
+            _count(counts, rows[batch], coded[batch])
+        return coded
 
     def bits(self, widths: Tensor, values: Tensor) -> Tensor:
         """The low `widths` [N] bits of `values` [N], as they are."""
@@ -103,14 +117,26 @@ class Coder(ABC):
         rest = self.bits(lengths, 2 * values.abs() + (values < 0))
         return ((1 << lengths >> 1) + (rest >> 1)) * (1 - 2 * (rest & 1))
 
-    def _frequencies(self, name: str, rows: Tensor) -> Iterator[np.ndarray]:
-        """Table rows in the form that constriction turns back into exactly these integers.
 
-        It gives each symbol 1 of 2^24, and shares the rest in proportion to what it is passed.
-        """
-        table = self.tables[name].flatten(0, -2)
-        for part in rows.split(_CHUNK):
-            yield table.index_select(0, part).cpu().numpy() * float((1 << 24) // TOTAL) - 1
+def _rows(table: Tensor, context: Context, values: Tensor) -> Tensor:
+    rows = torch.zeros_like(values, dtype=torch.int64)
+    for size, index in zip(table.shape[:-1], context, strict=True):
+        rows = rows * size + index
+    return rows
+
+
+def _count(counts: Tensor, rows: Tensor, values: Tensor) -> None:
+    counts.view(-1).index_add_(0, rows * counts.shape[-1] + values, torch.ones_like(values))
+
+
+def _frequencies(table: Tensor, rows: Tensor) -> Iterator[np.ndarray]:
+    """Table rows in the form that constriction turns back into exactly these integers.
+
+    It gives each symbol 1 of 2^24, and shares the rest in proportion to what it is passed.
+    """
+    for part in rows.split(_CHUNK):
+        chosen = table.reshape(-1, table.shape[-1]).index_select(0, part)
+        yield chosen.cpu().numpy() * float((1 << 24) // TOTAL) - 1
 
 
 def _int32(values: Tensor) -> np.ndarray:
@@ -122,9 +148,9 @@ class Writer(Coder):
         super().__init__(tables)
         self._encoder = constriction.stream.queue.RangeEncoder()
 
-    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor:
-        for part, table in zip(values.split(_CHUNK), self._frequencies(name, rows), strict=True):
-            self._encoder.encode(_int32(part), _CATEGORICAL, table)
+    def _symbols(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        for part, chosen in zip(values.split(_CHUNK), _frequencies(table, rows), strict=True):
+            self._encoder.encode(_int32(part), _CATEGORICAL, chosen)
         return values
 
     def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
@@ -149,8 +175,8 @@ class Reader(Coder):
         except AssertionError as error:  # constriction's word for data that no encoder wrote
             raise FormatError("damaged: the coded data is not valid") from error
 
-    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor:
-        parts = [self._decode(_CATEGORICAL, table) for table in self._frequencies(name, rows)]
+    def _symbols(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        parts = [self._decode(_CATEGORICAL, chosen) for chosen in _frequencies(table, rows)]
         return torch.cat(parts).to(rows)
 
     def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
@@ -164,9 +190,11 @@ class Counter(Coder):
         super().__init__(tables)
         self.counts = {name: torch.zeros_like(t, dtype=torch.int64) for name, t in tables.items()}
 
-    def _symbols(self, name: str, rows: Tensor, values: Tensor) -> Tensor:
-        counts = self.counts[name]
-        counts.view(-1).index_add_(0, rows * counts.shape[-1] + values, torch.ones_like(values))
+    def symbols(self, name: str, context: Context, values: Tensor) -> Tensor:
+        _count(self.counts[name], _rows(self.tables[name], context, values), values.long())
+        return values.long()
+
+    def _symbols(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
         return values
 
     def _bits(self, widths: Tensor, values: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ for command in (encode.encode, decode.decode, info.info, demo.demo):
 app.add_typer(trainers := _group("Train a codebook or a codec on your images."), name="train")
 trainers.command()(train.codebook)
 trainers.command()(train.sofm)
+trainers.command()(train.eapc)
 
 app.add_typer(evaluations := _group("Measure vqtorch beside the standard tools."), name="eval")
 evaluations.command()(evaluate.codec)

@@ -28,6 +28,8 @@ def encode(
     quality: Annotated[
         float | None, typer.Option(help=f"From 0 to 100. [default: {codecs.DEFAULT_QUALITY:g}]")
     ] = None,
+    one_predictor: options.OnePredictor = False,
+    no_splitting: options.NoSplitting = False,
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
     force: options.Force = False,
@@ -43,12 +45,14 @@ def encode(
 
     found, where = files.find(inputs, images.is_image, "images"), options.device(device)
     loaded = models.for_encoding(codec, model, where)
+    with options.usage():
+        loaded.check(switches := options.switches(one_predictor, no_splitting))
 
     def work(source: Path, destination: Path) -> str:
         pixels, profile = images.read_picture(source, max_pixels)
         with naming(source), warnings.catch_warnings(record=True) as caught:
             data, reached = api.encode_picture(
-                images.Picture(pixels.to(where), profile), loaded, target, {}
+                images.Picture(pixels.to(where), profile), loaded, target, switches
             )
         for warning in caught:
             notify(f"{source}: {warning.message}")

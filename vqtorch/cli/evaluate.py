@@ -35,6 +35,8 @@ def codec(
     crop_bpp: Annotated[
         float, typer.Option(min=0, help="The rate of the crops; 0 for none.")
     ] = 0.5,
+    one_predictor: options.OnePredictor = False,
+    no_splitting: options.NoSplitting = False,
     logdir: options.Logdir = None,
     report: Report = None,
     as_json: options.Json = False,
@@ -53,6 +55,7 @@ def codec(
     from vqtorch.transforms.colour import split_alpha, to_grey
 
     where, qualities = options.device(device), sorted(set(quality or contenders.QUALITIES))
+    switches = options.switches(one_predictor, no_splitting)
     with options.usage():
         if peers is None:
             names = [name for name in contenders.PEERS if contenders.available(name)]
@@ -62,8 +65,10 @@ def codec(
             names = [] if peers == "none" else [name.strip() for name in peers.split(",")]
         rivals = [contenders.peer(name) for name in dict.fromkeys(names)]
         shipped = dict.fromkeys(codec or ([] if model else codecs.NUMBERS))
-        field = [contenders.ours(name, None, where, qualities) for name in shipped]
-    field += [contenders.ours(None, path, where, qualities) for path in model or []] + rivals
+        field = [contenders.ours(name, None, where, qualities, switches) for name in shipped]
+    field += [
+        contenders.ours(None, path, where, qualities, switches) for path in model or []
+    ] + rivals
     if len({contender.name for contender in field}) < len(field):
         raise Error("two models have the same file name; rename one")
 

@@ -38,7 +38,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Job:
-    images: ImageStream
+    images: ImageStream | None
     run: Run
     tensors: dict[str, Tensor]  # for the command to fill
 
@@ -51,14 +51,17 @@ def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[
         team, device = stack.enter_context(_processes(options.device(request.device)))
         if team.rank == 0:
             files.check_free(request.output, request.force)
-        images = ImageStream(
-            request.data,
-            device=device,
-            workers=request.workers,
-            team=team,
-            max_pixels=request.max_pixels,
-        )
-        identity = {"kind": kind, **settings, "processes": team.size, "images": images.signature()}
+        images, signature = None, "none"
+        if request.data:
+            images = ImageStream(
+                request.data,
+                device=device,
+                workers=request.workers,
+                team=team,
+                max_pixels=request.max_pixels,
+            )
+            signature = images.signature()
+        identity = {"kind": kind, **settings, "processes": team.size, "images": signature}
         snapshots = Snapshots(request.output, identity, request.save_every)
         state = team.broadcast(_state(snapshots, request) if team.rank == 0 else None)
 
@@ -66,24 +69,33 @@ def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[
         job = Job(images, Run(request.seed, callback, state, team), {})
         job.run.to(device)
         yield job
-        data: dict[str, Any] = images.census()
+        data: dict[str, Any] = {"images": 0} if images is None else images.census()
 
     if team.rank == 0:
-        sampled, total = job.run.state["sampled"].tolist()
-        data |= {"vectors": total, "sampled_vectors": sampled}
+        if "sampled" in job.run.state:
+            data["sampled_vectors"], data["vectors"] = job.run.state["sampled"].tolist()
         data |= {"credit": request.credit} if request.credit else {}
         checkpoint = checkpoints.Checkpoint(kind, job.tensors, settings, data)
         checkpoints.save(checkpoint, request.output)
         snapshots.path.unlink(missing_ok=True)
-        terminal.result(
-            f"{request.output}: {kind} model {checkpoint.fingerprint}, "
-            f"from {data['images']} images ({data['skipped']} skipped)"
+        _announce(request.output, checkpoint)
+
+
+def _announce(path: Path, checkpoint: checkpoints.Checkpoint) -> None:
+    data = checkpoint.data
+    source = (
+        f"{data['images']} images ({data['skipped']} skipped)" if data["images"] else "no images"
+    )
+    terminal.result(f"{path}: {checkpoint.kind} model {checkpoint.fingerprint}, from {source}")
+    if data.get("sampled_vectors", 0) < data.get("vectors", 0):
+        fitted = (
+            "it was fitted to"
+            if checkpoint.kind == "eapc"
+            else "before its passes over all, it saw"
         )
-        if sampled < total:
-            terminal.result(
-                f"it started from a sample of {sampled:,} of the {total:,} vectors; "
-                "the passes after that read every image"
-            )
+        terminal.result(
+            f"{fitted} a sample of {data['sampled_vectors']:,} of the {data['vectors']:,} vectors"
+        )
 
 
 def _state(snapshots: Snapshots, request: Request) -> dict[str, Tensor]:

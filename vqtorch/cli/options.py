@@ -30,6 +30,17 @@ MaxPixels = Annotated[int, typer.Option(min=1, help="Refuse larger images.")]
 Logdir = Annotated[Path | None, typer.Option(metavar="DIR", help="Write TensorBoard logs here.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
+OnePredictor = Annotated[
+    bool, typer.Option("--one-predictor", help="eapc: use the flat predictor at edges too.")
+]
+NoSplitting = Annotated[bool, typer.Option("--no-splitting", help="eapc: never split a block.")]
+
+
+def switches(one_predictor: bool, no_splitting: bool) -> dict[str, bool]:
+    """The encoder's options that these flags turn off."""
+    given = {"predictor_choice": one_predictor, "splitting": no_splitting}
+    return {name: False for name, off in given.items() if off}
+
 
 @contextmanager
 def usage() -> Iterator[None]:

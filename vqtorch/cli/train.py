@@ -75,6 +75,7 @@ def codebook(
         data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
     )
     with job.training("codebook", settings, request) as started:
+        assert started.images is not None
         blocks = Blocks(started.images, block, colour, remove_mean)
         started.run.peak = 255
         started.tensors["codebook"] = quantizer.design(
@@ -118,3 +119,47 @@ def sofm(
     )
     with job.training("sofm", asdict(settings), request) as started:
         started.tensors.update(sofm.train(started.images, settings, started.run))
+
+
+def eapc(
+    output: Output,
+    data: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[DATA...]", help="Images, folders, globs or tar shards, if any."),
+    ] = None,
+    sample: Annotated[int, typer.Option(help="Training vectors for each shape.")] = 40_000,
+    rounds: Annotated[int, typer.Option(help="Of coding the images and designing anew.")] = 2,
+    logdir: options.Logdir = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    save_every: SaveEvery = 60,
+    workers: Workers = None,
+    credit: Credit = None,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Train the edge-adaptive predictive codec.
+
+    With no DATA it trains on a Laplacian model, as published; given images, on their residuals.
+    """
+    from vqtorch.cli import job
+    from vqtorch.codecs import eapc
+
+    with options.usage():
+        settings = eapc.Settings(sample, rounds)
+    request = job.Request(
+        data or [],
+        output,
+        logdir,
+        seed,
+        resume,
+        save_every,
+        workers,
+        credit,
+        device,
+        max_pixels,
+        force,
+    )
+    with job.training("eapc", asdict(settings), request) as started:
+        started.tensors.update(eapc.train(started.images, settings, started.run))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from vqtorch.training import Run
 
-NUMBERS = {"sofm": 1}  # as a file's header names them
+NUMBERS = {"sofm": 1, "eapc": 2}  # as a file's header names them
 DEFAULT = "sofm"
 DEFAULT_QUALITY = 60.0
 

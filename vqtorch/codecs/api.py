@@ -84,6 +84,7 @@ def _encoder(
     colours, _ = split_alpha(images)
     encoder = loaded.codec.Encoder(colours, loaded.model, **options)
 
+    @torch.inference_mode()
     def attempt(quality: float) -> list[Trial]:
         return [
             Trial(replace(blank, payload=payload, chunks=extra).pack(), _psnr(original, decoded))
@@ -150,8 +151,11 @@ def _decode(files: list[Container], model: PathLike | None, device: torch.device
     """Files of one size and one model."""
     loaded = models.for_decoding(files[0], model, device)
     alphas = [alpha for file in files if (alpha := chunks.alpha(file)) is not None]
-    images = loaded.codec.decode([f.payload for f in files], _coded_shape(files[0]), loaded.model)
-    return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images
+    with torch.inference_mode():  # codecs make many small calls, which this makes cheaper
+        images = loaded.codec.decode(
+            [f.payload for f in files], _coded_shape(files[0]), loaded.model
+        )
+    return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images.clone()
 
 
 def statistics(file: Container, model: PathLike | None) -> dict[str, float]:

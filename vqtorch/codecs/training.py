@@ -17,7 +17,7 @@ from vqtorch.training import Callback, Run, Team
 
 
 def train_codec(
-    images: Source,
+    images: Source | None,
     path: PathLike,
     codec: str = codecs.DEFAULT,
     *,
@@ -31,7 +31,8 @@ def train_codec(
 ) -> None:
     """Train a codec and write its checkpoint to `path`, ready for `encode(model=path)`.
 
-    `images` are files, folders, globs or tar shards, or an indexed data set such as torchvision's.
+    `images` are files, folders, globs or tar shards, or an indexed data set such as torchvision's;
+    None for `eapc`'s design from its statistical model.
     `settings` are the options of `vqtorch train <codec>`. `callback`, `resume` and `group` are as
     in `LBG.fit`, except that every process passes all the images and takes its own share.
     """
@@ -42,11 +43,14 @@ def train_codec(
     chosen = implementation.Settings(**settings)
 
     run = Run(seed, callback, resume, Team(group))
-    stream = ImageStream(images, device=device, workers=workers, team=run.team)
-    run.to(stream.device)
-    tensors = implementation.train(stream, chosen, run)
-    checkpoint = checkpoints.Checkpoint(
-        codec, tensors, {**asdict(chosen), "seed": seed}, stream.census()
+    run.to(torch.device(device))
+    stream = (
+        None
+        if images is None
+        else ImageStream(images, device=device, workers=workers, team=run.team)
     )
+    tensors = implementation.train(stream, chosen, run)
+    data = {"images": 0} if stream is None else stream.census()
+    checkpoint = checkpoints.Checkpoint(codec, tensors, {**asdict(chosen), "seed": seed}, data)
     if run.team.rank == 0:
         checkpoints.save(checkpoint, path)

@@ -1,7 +1,7 @@
 """The codecs that `eval codec` runs: ours, and the standard ones through Pillow."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,14 +47,20 @@ def ours(
     model: Path | None,
     device: torch.device,
     qualities: Sequence[float] = QUALITIES,
+    switches: Mapping[str, bool] | None = None,
 ) -> Contender:
+    """Of the encoder's `switches`, those that the codec has are used."""
     loaded = models.for_encoding(codec, model, device)
+    options: dict[str, Any] = {k: v for k, v in (switches or {}).items() if k in loaded.options}
     return Contender(
         loaded.name if model is None else f"{loaded.name}-{model.stem}",
-        f"vqtorch {loaded.name}, model {loaded.fingerprint}",
+        f"vqtorch {loaded.name}, model {loaded.fingerprint}"
+        + "".join(f", no {k}" for k in options),
         sorted(qualities),
         (0, 100),
-        lambda image, quality: api.encode(image.to(device), codec, quality=quality, model=model),
+        lambda image, quality: api.encode(
+            image.to(device), codec, quality=quality, model=model, **options
+        ),
         lambda data, _: api.decode(data, model=model, device=device).cpu(),
         lambda data: api.statistics(Container.unpack(data), model),
         lambda data: api.modes(Container.unpack(data), model),

@@ -1,0 +1,57 @@
+"""What the encoder chose, read back from a payload."""
+
+import torch
+from torch import Tensor
+
+from vqtorch.bitstream import entropy
+from vqtorch.codecs import Shape
+from vqtorch.codecs.eapc import coding
+from vqtorch.codecs.eapc.allocation import Mode
+from vqtorch.codecs.eapc.model import STAGES, Model
+from vqtorch.transforms import blocks
+
+_LEGEND = (
+    "Dark grey: flat 8×8, black if it needed no bits. Light grey: the flat predictor. "
+    "Red: vertical. Blue: horizontal. Green, yellow: diagonal. A split block has a darker half."
+)
+_COLOURS = (
+    (200, 200, 200),
+    (235, 70, 60),
+    (60, 130, 245),
+    (60, 190, 90),
+    (245, 205, 50),
+    (70, 70, 70),
+    (0, 0, 0),
+)
+
+
+def statistics(payload: bytes, shape: Shape, model: Model) -> dict[str, float]:
+    """What the file's symbols would take, in bits a pixel, with simpler codes than its own."""
+    fixed = first_order = 0.0
+    for _, side, allocation, indices in coding.parse(payload, shape, model):
+        patterns = side.predictors[side.modes == Mode.EDGE]
+        fixed += int(allocation.bits.sum()) + 4 * len(side.levels) + 10 * len(patterns) + 16
+        streams = [side.modes, side.levels, patterns.flatten()]
+        for stage in range(STAGES):
+            bits = allocation.of_stage(stage)
+            streams += [indices[..., stage][bits == size] for size in bits.unique().tolist()]
+        first_order += sum(entropy.first_order(stream) * len(stream) for stream in streams)
+    pixels = shape[1] * shape[2]
+    return {"entropy": first_order / pixels, "fixed_length_bpp": fixed / pixels}
+
+
+def modes(payload: bytes, shape: Shape, model: Model) -> tuple[str, Tensor]:
+    """A legend, and a picture [3, H, W] of how each block of the first plane was coded."""
+    _, side, allocation, _ = next(coding.parse(payload, shape, model))
+    kinds = side.predictors.where(
+        ~side.flat[:, None], 5 + (side.modes[:, None] == Mode.EMPTY).long()
+    )
+    colours = torch.tensor(_COLOURS, device=model.device, dtype=torch.uint8)[kinds].permute(
+        2, 0, 1
+    )[..., None]
+    pixels = colours.where(
+        model.masks[allocation.shapes[..., 0]], colours // 8 * 5
+    )  # [3, G, 4, 16]
+    groups = blocks.from_blocks(pixels.unflatten(2, (2, 2)), 4).flatten(-2)
+    picture = blocks.from_blocks(groups.unflatten(1, coding.grid_of(*shape[1:])), 8)
+    return _LEGEND, picture[:, : shape[1], : shape[2]]
