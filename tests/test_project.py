@@ -11,6 +11,7 @@ LAYERS = [
     "cli",
     "evaluation",
     "codecs",
+    "palette",
     "codebooks",
     "transforms",
     "bitstream",

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from vqtorch.codecs.training import train_codec
     from vqtorch.evaluation.board import TensorBoard
     from vqtorch.io.images import read_image
+    from vqtorch.palette.api import quantize_colors
     from vqtorch.training import Progress
     from vqtorch.transforms.dct import BlockDCT
 
@@ -33,6 +34,7 @@ __all__ = [
     "decode",
     "encode",
     "nearest",
+    "quantize_colors",
     "read_image",
     "train_codec",
 ]
@@ -48,6 +50,7 @@ _HOMES = {
     "decode": "codecs.api",
     "encode": "codecs.api",
     "nearest": "codebooks.quantizer",
+    "quantize_colors": "palette.api",
     "read_image": "io.images",
     "train_codec": "codecs.training",
 }

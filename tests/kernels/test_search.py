@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import clusters, squared_distances
 
 import vqtorch
-from vqtorch.kernels import cpu, reference
+from vqtorch.kernels import cpu, cpu_search, reference
 
 backends = pytest.mark.parametrize("backend", [cpu, reference], ids=["cpu", "reference"])
 
@@ -67,6 +67,14 @@ def test_near_ties(backend):
         (codebook[a] + codebook[b]) / 2 + 1e-5 * torch.randn(3000, 16, generator=random),
         codebook,
     )
+
+
+@pytest.mark.parametrize(("dims", "offset"), [(3, 0), (3, 1e6), (20, 0)])
+def test_pruning_along_the_principal_axis(dims, offset):
+    brightness = torch.randint(256, (9000, 1), generator=torch.Generator().manual_seed(0))
+    x = brightness + clusters(9000, dims).round() + offset
+    assert len(cpu_search.arrange(x.numpy(), x[:99].numpy()).axis) == dims
+    check(cpu, x, x[:99])
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])

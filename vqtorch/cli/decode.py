@@ -24,10 +24,10 @@ def decode(
     if model is not None:
         models.load(model, where)  # a bad model is one error, not one for each file
 
-    def work(source: Path, destination: Path) -> str:
+    def work(source: Path, destination: Path) -> tuple[Path, str]:
         picture = api.decode_picture(source, model, where, max_pixels)
         images.write_picture(picture, destination)
-        return f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
+        return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 
     options.convert(inputs, found, output, ".png", force, "decoding", work)
 

@@ -48,7 +48,7 @@ def encode(
     with options.usage():
         loaded.check(switches := options.switches(one_predictor, no_splitting))
 
-    def work(source: Path, destination: Path) -> str:
+    def work(source: Path, destination: Path) -> tuple[Path, str]:
         pixels, profile = images.read_picture(source, max_pixels)
         with naming(source), warnings.catch_warnings(record=True) as caught:
             data, reached = api.encode_picture(
@@ -57,6 +57,7 @@ def encode(
         for warning in caught:
             notify(f"{source}: {warning.message}")
         files.write_atomically(destination, data)
-        return f"{len(data)} bytes, {len(data) * 8 / pixels[0].numel():.3f} bpp, {reached:.2f} dB"
+        rate = len(data) * 8 / pixels[0].numel()
+        return destination, f"{len(data)} bytes, {rate:.3f} bpp, {reached:.2f} dB"
 
     options.convert(inputs, found, output, ".vq", force, "encoding", work)

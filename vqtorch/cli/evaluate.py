@@ -1,6 +1,7 @@
 import json
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,6 +10,10 @@ from vqtorch.cli import options, terminal
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
 from vqtorch.limits import MAX_PIXELS
+from vqtorch.palette import METHODS
+
+if TYPE_CHECKING:
+    from vqtorch.evaluation.comparison import Comparison
 
 Data = Annotated[list[str], typer.Argument(metavar="DATA...", help="Files, folders or globs.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")]
@@ -48,22 +53,15 @@ def codec(
 
     With --logdir, each codec's results are also written there as JSON, in CompressAI's layout.
     """
-    from vqtorch.evaluation import board, contenders
-    from vqtorch.evaluation import report as html
-    from vqtorch.evaluation.codec import Comparison
-    from vqtorch.io import images
-    from vqtorch.transforms.colour import split_alpha, to_grey
+    from vqtorch.evaluation import contenders
+    from vqtorch.evaluation.codec import CodecComparison
 
     where, qualities = options.device(device), sorted(set(quality or contenders.QUALITIES))
     switches = options.switches(one_predictor, no_splitting)
     with options.usage():
-        if peers is None:
-            names = [name for name in contenders.PEERS if contenders.available(name)]
-            for missing in contenders.PEERS.keys() - names:
-                notify(f"this build of Pillow has no {missing}, which is left out")
-        else:
-            names = [] if peers == "none" else [name.strip() for name in peers.split(",")]
-        rivals = [contenders.peer(name) for name in dict.fromkeys(names)]
+        rivals = [
+            contenders.peer(name) for name in _peers(peers, contenders.PEERS, contenders.available)
+        ]
         shipped = dict.fromkeys(codec or ([] if model else codecs.NUMBERS))
         field = [contenders.ours(name, None, where, qualities, switches) for name in shipped]
     field += [
@@ -72,11 +70,77 @@ def codec(
     if len({contender.name for contender in field}) < len(field):
         raise Error("two models have the same file name; rename one")
 
+    comparison = CodecComparison(field, where, crop_bpp if report or logdir else None)
+    _run(comparison, data, grey, logdir, report, as_json, max_pixels, force)
+
+
+def palette(
+    data: Data,
+    colors: Annotated[
+        list[int] | None, typer.Option(min=2, max=256, help="Repeatable. [default: 16, 64 and 256]")
+    ] = None,
+    method: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
+    ] = None,
+    masking: Annotated[bool, typer.Option("--masking", help="For refined.")] = False,
+    dither: Annotated[float, typer.Option(min=0, max=1, help="For all that can.")] = 0.0,
+    peers: Annotated[
+        str | None, typer.Option(help="Some of libimagequant,pillow, or none. [default: all]")
+    ] = None,
+    logdir: options.Logdir = None,
+    report: Report = None,
+    as_json: options.Json = False,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Compare colour quantizers with libimagequant and Pillow."""
+    from vqtorch.evaluation import palette
+
+    where, counts = options.device(device), sorted(set(colors or (16, 64, 256)))
+    with options.usage():
+        field = [
+            palette.ours(name, masking and name == "refined", dither, counts, where)
+            for name in dict.fromkeys(method or METHODS)
+        ]
+        field += [
+            palette.peer(name, dither, counts)
+            for name in _peers(peers, palette.PEERS, palette.available)
+        ]
+    comparison = palette.PaletteComparison(field, where, counts[0] if report or logdir else None)
+    _run(comparison, data, False, logdir, report, as_json, max_pixels, force)
+
+
+def _peers(asked: str | None, known: Iterable[str], available: Callable[[str], bool]) -> list[str]:
+    if asked is not None:
+        return [] if asked == "none" else list(dict.fromkeys(asked.replace(" ", "").split(",")))
+    for name in known:
+        if not available(name):
+            notify(f"{name} is not installed, and is left out")
+    return list(filter(available, known))
+
+
+def _run(
+    comparison: "Comparison[Any]",
+    data: list[str],
+    grey: bool,
+    logdir: Path | None,
+    report: Path | None,
+    as_json: bool,
+    max_pixels: int,
+    force: bool,
+) -> None:
+    from vqtorch.evaluation import board
+    from vqtorch.evaluation.report import render
+    from vqtorch.io import images
+    from vqtorch.transforms.colour import split_alpha, to_grey
+
     found = files.find(data, images.is_image, "images")
-    results = [logdir / f"{board.tag(c.name)}.json" for c in field] if logdir else []
+    results = (
+        [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders] if logdir else []
+    )
     for path in [*results, *([report] if report else [])]:
         files.check_free(path, force)
-    comparison = Comparison(field, where, crop_bpp if report or logdir else None)
 
     def work(item: files.Found) -> None:
         image = split_alpha(images.read_image(item.path, max_pixels=max_pixels))[0]
@@ -91,10 +155,9 @@ def codec(
         else:
             terminal.show_table(comparison.summary())
         if report:
-            files.write_atomically(report, html.render(comparison.document()))
+            files.write_atomically(report, render(comparison.document()))
         if logdir:
             comparison.log(logdir)
-            board.log_document(comparison.document(), logdir)
             for path, result in zip(results, comparison.results(), strict=True):
                 files.write_atomically(path, json.dumps(result, indent=2).encode())
     if failures:

@@ -73,7 +73,7 @@ def convert(
     suffix: str,
     force: bool,
     doing: str,
-    work: Callable[[Path, Path], str],
+    work: Callable[[Path, Path], tuple[Path, str]],
 ) -> None:
     """Make an output for each input. A bad one is reported, the rest are done, the exit is 1."""
     to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
@@ -90,7 +90,8 @@ def convert(
         if target.resolve() in sources and target.resolve() != source.resolve():
             raise Error(f"{target}: is one of the inputs")
         files.check_free(target, force, [source])
-        terminal.result(f"{source} -> {target}: {work(source, target)}")
+        written, outcome = work(source, target)
+        terminal.result(f"{source} -> {written}: {outcome}")
 
     if terminal.each(list(zip(found, targets, strict=True)), doing, one):
         raise typer.Exit(1)

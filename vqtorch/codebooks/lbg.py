@@ -101,22 +101,25 @@ def repair(vectors: Vectors, codebook: Tensor) -> tuple[Tensor, kernels.Cells]:
     return codebook, cells
 
 
-def relocate(batch: Batch, codebook: Tensor, random: torch.Generator) -> Tensor:
+def relocate(batch: Batch, codebook: Tensor, random: torch.Generator, fixed: int = 0) -> Tensor:
     """Escape a local minimum: drop the codewords missed least, and split the cells that gain most.
 
     A dropped codeword merges into its nearest neighbour. That overstates the loss about twofold,
-    since other neighbours take over part of its cell.
+    since other neighbours take over part of its cell. The first `fixed` codewords stay.
     """
     if len(codebook) < 3:
         return codebook
     index, _ = kernels.search(batch.x, codebook)
     cells = kernels.sum_cells(batch.x, codebook, index, batch.weights)
-    codebook = cells.centroids(codebook)
-    cut = tree.split(*batch, index, codebook, random)
+    centroids = cells.centroids(codebook)
+    cut = tree.split(*batch, index, centroids, random)
+    codebook = torch.cat([codebook[:fixed], centroids[fixed:]])
     neighbour = two_nearest(codebook, codebook)[:, 1]
     loss = tree.merge_cost(codebook, codebook[neighbour], cells.mass, cells.mass[neighbour])
 
-    dropped, divided = _pair_up(loss / 2, cut.gain, neighbour)
+    loss, gain = loss / 2, cut.gain
+    loss[:fixed], gain[:fixed] = torch.inf, 0
+    dropped, divided = _pair_up(loss, gain, neighbour)
     codebook[dropped], codebook[divided] = cut.children[divided].unbind(1)
     return codebook
 

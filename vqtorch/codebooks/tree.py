@@ -1,5 +1,7 @@
 """Binary-tree quantization: Orchard and Bouman, "Color Quantization of Images"."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,7 +14,7 @@ class Split(NamedTuple):
     """K cells, each cut across its principal axis, through its centroid."""
 
     children: Tensor  # [K, 2, D], the centroids of the halves
-    gain: Tensor  # [K], the distortion that the cut removes; 0 if the cell is a single point
+    gain: Tensor  # [K], what the cut is worth; 0 if the cell is a single point
     side: Tensor  # [N], the half that each vector falls in
 
 
@@ -26,7 +28,8 @@ def split(
 ) -> Split:
     """Cut every cell of the partition `index` [N], whose centroids are `centroids` [K, D].
 
-    The axes come from power iteration on the vectors themselves, so no D×D matrix is formed.
+    The gain is the distortion that a cut removes. The axes come from power iteration on the vectors
+    themselves, so no D×D matrix is formed.
     """
     axes = torch.randn(centroids.shape, generator=random).to(centroids)
     for _ in range(iterations):
@@ -45,15 +48,57 @@ def merge_cost(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor) -> Tensor:
     return (a - b).double().square().sum(1) * (mass_a * mass_b / (mass_a + mass_b)).nan_to_num()
 
 
-def grow(x: Tensor, weights: Tensor | None, size: int, random: torch.Generator) -> Tensor:
-    """The leaves [K, D] of the tree that always splits the leaf with most to gain.
+def _split_by_eigenvalue(
+    x: Tensor, weights: Tensor | None, index: Tensor, centroids: Tensor
+) -> Split:
+    """As `split`, for few dimensions: exact axes, and the largest eigenvalue as the gain.
 
-    K is `size`, or the number of distinct vectors if that is less. A child never ranks above its
-    parent, so the greedy tree is the `size - 1` best splits overall, and all the leaves that may
-    still be among them are split together.
+    `weights` are [N, 1], or [N, D] to weigh each component on its own.
+    """
+    assert weights is not None
+    size, dims = centroids.shape
+    scaled = (x - centroids.index_select(0, index)) * weights.sqrt()
+    scatter = kernels.add_up((scaled[:, :, None] * scaled[:, None]).flatten(1), index, size)
+    eigenvalues, eigenvectors = torch.linalg.eigh(scatter.view(size, dims, dims))
+    side = (kernels.project(x, index, centroids, eigenvectors[..., -1].to(x.dtype)) > 0).long()
+    children = _weighted_means(x, weights, 2 * index + side, 2 * size).view(size, 2, dims)
+    return Split(children, eigenvalues[:, -1] * children.isfinite().all(2).all(1), side)
+
+
+def _weighted_means(x: Tensor, weights: Tensor, index: Tensor, size: int) -> Tensor:
+    return (kernels.add_up(x * weights, index, size) / kernels.add_up(weights, index, size)).to(
+        x.dtype
+    )
+
+
+def orchard_bouman(x: Tensor, weights: Tensor, size: int) -> Tensor:
+    """The leaves [K, D] of the tree that always splits the leaf with the largest eigenvalue.
+
+    `weights` are [N, 1] or [N, D]. K is `size`, or the number of distinct vectors if that is less.
+    """
+    root = _weighted_means(x, weights, x.new_zeros(len(x), dtype=torch.int64), 1)
+    return _greedy(x, weights, root, size, _split_by_eigenvalue)
+
+
+def grow(x: Tensor, weights: Tensor | None, size: int, random: torch.Generator) -> Tensor:
+    """As `orchard_bouman` in any dimension, splitting where most distortion goes. `weights` [N]."""
+    whole = kernels.sum_cells(x, x[:1], x.new_zeros(len(x), dtype=torch.int64), weights)
+    return _greedy(x, weights, whole.centroids(x[:1]), size, partial(split, random=random))
+
+
+def _greedy(
+    x: Tensor,
+    weights: Tensor | None,
+    root: Tensor,
+    size: int,
+    splitter: Callable[[Tensor, Tensor | None, Tensor, Tensor], Split],
+) -> Tensor:
+    """A child never ranks above its parent, so the greedy tree is the `size - 1` best splits.
+
+    Each round splits, in one batch, all the leaves that may still be among them.
     """
     index = x.new_zeros(len(x), dtype=torch.int64)
-    nodes = kernels.sum_cells(x, x[:1], index, weights).centroids(x[:1])  # every node so far
+    nodes = root  # every node so far
     parents = index.new_full((1,), -1)
     ranks = nodes.new_zeros(0, dtype=torch.float64)  # of the nodes whose split is known
     ceilings = ranks.new_full((1,), torch.inf)  # of the rest: their parents' ranks
@@ -61,7 +106,7 @@ def grow(x: Tensor, weights: Tensor | None, size: int, random: torch.Generator) 
 
     while size > 1 and len(ceilings):
         first = len(ranks)
-        cut = split(x, weights, index, nodes[first:], random)
+        cut = splitter(x, weights, index, nodes[first:])
         ranks = torch.cat([ranks, cut.gain.minimum(ceilings)])
         chosen = ranks.sort(descending=True, stable=True).indices[: size - 1]
         chosen = chosen[ranks[chosen] > 0]

@@ -2,39 +2,19 @@
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from vqtorch.evaluation import board, metrics
+from vqtorch.evaluation import metrics
+from vqtorch.evaluation.comparison import Comparison, Point
 from vqtorch.evaluation.contenders import PEERS, Contender
 from vqtorch.evaluation.document import Document, Strip, Table, busiest, cell, plot
 
 RATES = (0.25, 0.5, 1.0)  # at which the summary gives the PSNR
-STRIPS = 6  # images that are shown side by side
 BATCH_PIXELS = 1 << 20  # decoded pixels that are measured at once
-
-Point = dict[str, float]
-_COMPRESSAI_NAMES = {"psnr": "psnr-rgb", "ssim": "ssim-rgb", "ms-ssim": "ms-ssim-rgb"}
-
-
-def measure(contender: Contender, image: Tensor, device: torch.device) -> list[Point]:
-    """Code an image [1 or 3, H, W] at each of the contender's settings."""
-    points, pixels = [], image[0].numel()
-    batch = max(1, BATCH_PIXELS // pixels)
-    for first in range(0, len(contender.settings), batch):
-        runs = [_run(contender, image, s) for s in contender.settings[first : first + batch]]
-        original, decoded = image.to(device), torch.stack([run[1] for run in runs]).to(device)
-        scores = (
-            metrics.psnr(original, decoded),
-            *metrics.ssim(original.expand_as(decoded), decoded),
-        )
-        for (point, _), *values in zip(runs, *(score.tolist() for score in scores), strict=True):
-            points.append(dict(zip(("psnr", "ssim", "ms-ssim"), values, strict=True)) | point)
-    return points
 
 
 def _run(contender: Contender, image: Tensor, setting: float) -> tuple[Point, Tensor]:
@@ -46,30 +26,38 @@ def _run(contender: Contender, image: Tensor, setting: float) -> tuple[Point, Te
     return {"bpp": len(data) * 8 / image[0].numel(), **times, **contender.statistics(data)}, decoded
 
 
-class Comparison:
-    """The measurements so far. With `crop_bpp`, the first images are also shown at that rate."""
+class CodecComparison(Comparison[Contender]):
+    """Crops are taken at a rate, in bits a pixel."""
 
-    def __init__(
-        self, contenders: Sequence[Contender], device: torch.device, crop_bpp: float | None = None
-    ) -> None:
-        self.contenders, self.device, self.crop_bpp = contenders, device, crop_bpp
-        self.points: dict[str, dict[str, list[Point]]] = {}  # by image, then by codec
-        self.strips: list[Strip] = []
+    json_names: ClassVar = {"psnr": "psnr-rgb", "ssim": "ssim-rgb", "ms-ssim": "ms-ssim-rgb"}
 
-    def add(self, name: str, image: Tensor) -> None:
-        if not self.points:
-            for contender in self.contenders:  # so that no time includes loading or compiling
-                _run(contender, image[:, :256, :256], contender.settings[-1])
-        self.points[name] = {c.name: measure(c, image, self.device) for c in self.contenders}
-        if self.crop_bpp and len(self.points) <= STRIPS:
-            self.strips += self._strips(name, image, self.crop_bpp)
+    def measure(
+        self, contender: Contender, image: Tensor, settings: Sequence[float]
+    ) -> list[Point]:
+        points, pixels = [], image[0].numel()
+        batch = max(1, BATCH_PIXELS // pixels)
+        for first in range(0, len(settings), batch):
+            runs = [_run(contender, image, s) for s in settings[first : first + batch]]
+            original, decoded = (
+                image.to(self.device),
+                torch.stack([run[1] for run in runs]).to(self.device),
+            )
+            scores = (
+                metrics.psnr(original, decoded),
+                *metrics.ssim(original.expand_as(decoded), decoded),
+            )
+            for (point, _), *values in zip(
+                runs, *(score.tolist() for score in scores), strict=True
+            ):
+                points.append(dict(zip(("psnr", "ssim", "ms-ssim"), values, strict=True)) | point)
+        return points
 
-    def _strips(self, name: str, image: Tensor, bpp: float) -> list[Strip]:
+    def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
         window = busiest(image)
         crops = [("original", image[window].clone())]
         modes, legends = list(crops), {}
         for contender in self.contenders:
-            data = contender.encode_within(image, bpp)
+            data = contender.encode_within(image, at)
             decoded = contender.decode(data, len(image))
             figures = (
                 f"{len(data) * 8 / image[0].numel():.2f} bpp, {metrics.psnr(image, decoded):.1f} dB"
@@ -82,32 +70,17 @@ class Comparison:
         chosen = Strip(f"modes in {name}", modes, " ".join(legends.values()))
         return [Strip(name, crops), chosen] if legends else [Strip(name, crops)]
 
-    def means(self, codec: str) -> dict[str, list[float]]:
-        """For each measure, its mean over the images at each setting."""
-        by_setting = list(zip(*(image[codec] for image in self.points.values()), strict=True))
-        return {
-            key: [fmean(p[key] for p in points) for points in by_setting]
-            for key in by_setting[0][0]
-        }
-
     def curves(self, measure: str) -> dict[str, metrics.Curve]:
         means = {c.name: self.means(c.name) for c in self.contenders}
         return {name: (mean["bpp"], mean[measure]) for name, mean in means.items()}
 
-    def results(self) -> list[dict[str, Any]]:
-        """One document for each codec, in the layout of CompressAI's results."""
-        return [
-            {
-                "name": contender.name,
-                "description": f"{contender.description}; {len(self.points)} images",
-                "settings": list(contender.settings),
-                "results": {
-                    _COMPRESSAI_NAMES.get(key, key): [round(value, 6) for value in values]
-                    for key, values in self.means(contender.name).items()
-                },
-            }
-            for contender in self.contenders
-        ]
+    def mean_curves(self, contender: Contender) -> dict[str, list[tuple[float, int]]]:
+        means = self.means(contender.name)
+        steps = [round(1000 * rate) for rate in means["bpp"]]
+        return {
+            f"by_millibpp/{key}": list(zip(means[key], steps, strict=True))
+            for key in self.json_names
+        }
 
     def summary(self) -> Table:
         curves = self.curves("psnr")
@@ -153,29 +126,5 @@ class Comparison:
                 for key, label in labels.items()
             },
             self.strips,
-            [self._details(contender) for contender in self.contenders],
+            self.details(),
         )
-
-    def _details(self, contender: Contender) -> Table:
-        means = {k: v for k, v in self.means(contender.name).items() if not k.endswith("_time")}
-        rows = [
-            [name, f"{setting:g}", *(f"{point[key]:.4f}" for key in means)]
-            for name, image in self.points.items()
-            for setting, point in zip(contender.settings, image[contender.name], strict=True)
-        ]
-        return Table(contender.name, ["image", "setting", *means], rows, contender.description)
-
-    def log(self, logdir: Path) -> None:
-        """A run for each codec. An image's step is the setting; a mean's, thousandths of a bpp."""
-        for contender in self.contenders:
-            with board.writer(logdir / board.tag(contender.name)) as log:
-                means = self.means(contender.name)
-                for key in _COMPRESSAI_NAMES:
-                    for rate, value in sorted(zip(means["bpp"], means[key], strict=True)):
-                        log.add_scalar(f"by_millibpp/{key}", value, round(1000 * rate))
-                for name, image in self.points.items():
-                    for setting, point in zip(
-                        contender.settings, image[contender.name], strict=True
-                    ):
-                        for key in point.keys() - {"encoding_time", "decoding_time"}:
-                            log.add_scalar(f"{key}/{board.tag(name)}", point[key], round(setting))

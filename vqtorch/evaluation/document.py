@@ -1,5 +1,6 @@
 """What an evaluation has to show, apart from where it is shown."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ def cell(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def plot(curves: dict[str, Curve], x: str, y: str, bold: int = 0) -> Figure:
+def plot(curves: Mapping[str, Curve], x: str, y: str, bold: int = 0) -> Figure:
     """Line plots, of which the first `bold` stand out."""
     figure = Figure(figsize=(6, 4.2), dpi=130, layout="constrained")
     axes = figure.subplots()

@@ -1,8 +1,8 @@
 """The hot loops. Each call goes to the fastest backend for its tensors' device.
 
-Every backend has the functions of `reference`, and is tested against them. Callers pass float32
-or float64 tensors of matching shapes: nothing is checked here. A vector that is not finite gets
-some valid index, and a distance that is not finite.
+Every backend has the functions of `reference`, and is tested against them. Vectors are float32
+or float64, and shapes must match: nothing is checked here. A vector that is not finite gets some
+valid index, and a distance that is not finite.
 """
 
 from dataclasses import dataclass
@@ -112,3 +112,25 @@ def scatter_times(
 ) -> Tensor:
     """Each cell's weighted scatter matrix about its centre, times its axis: float64 [K, D]."""
     return _backend(x).scatter_times(x, weights, index, centres, axes)
+
+
+def add_up(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """The sums [size, D], in float64, of the rows of `values` [N, D] that share an `index` [N]."""
+    return _backend(values).add_up(values, index, size)
+
+
+def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """int32 [N] -> the distinct keys in order of appearance, and each key's place, int32 [N]."""
+    return _backend(keys).distinct(keys)
+
+
+def diffuse(
+    points: Tensor, kinds: Tensor, entries: Tensor, allowed: Tensor, limits: Tensor, strength: int
+) -> Tensor:
+    """Floyd-Steinberg error diffusion, in integers: each pixel's entry, uint8 [H, W].
+
+    `points` [H, W, D], `entries` [K, D] and `limits` [D] are int16 from 0 to 510, with D ≤ 4 and
+    K ≤ 256. A pixel takes only the entries `allowed` [kinds, K] to its kind, uint8 [H, W], and
+    kind 0 passes no error on. `strength` is in 256ths.
+    """
+    return _backend(points).diffuse(points, kinds, entries, ~allowed * (1 << 20), limits, strength)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vqtorch.kernels import cpu_bank, cpu_cells, cpu_search
+from vqtorch.kernels import cpu_bank, cpu_cells, cpu_colours, cpu_search
 from vqtorch.kernels.threads import compiled, count_parts, run_parts
 
 _UNWEIGHTED = np.empty(0)
@@ -83,6 +83,27 @@ def scatter_times(
         cpu_cells.scatter_times(vectors[span], masses[span], labels[span], *cells, totals)
 
     return _sum_parts(len(x), _summing_parts(len(x), len(centres)), centres.shape, work)
+
+
+def add_up(values: Tensor, index: Tensor, size: int) -> Tensor:
+    totals = np.zeros((size, values.shape[1]))
+    cpu_cells.add_up(_array(values), _array(index), totals)
+    return torch.from_numpy(totals)
+
+
+def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
+    inverse = np.empty(len(keys), np.int32)
+    return torch.from_numpy(cpu_colours.distinct(_array(keys), inverse)), torch.from_numpy(inverse)
+
+
+def diffuse(
+    points: Tensor, kinds: Tensor, entries: Tensor, barred: Tensor, limits: Tensor, strength: int
+) -> Tensor:
+    columns, index = np.zeros((4, len(entries)), np.int32), np.empty(kinds.shape, np.uint8)
+    columns[: points.shape[2]] = _array(entries).T
+    arrays = _array(points), _array(kinds), columns, _array(barred.int()), _array(limits)
+    cpu_colours.diffuse(*arrays, strength, index)
+    return torch.from_numpy(index)
 
 
 def _sum_parts(

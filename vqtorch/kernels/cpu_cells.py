@@ -57,3 +57,10 @@ def scatter_times(
         scale = along[row] * (weights[row] if len(weights) else 1.0)
         for d in range(x.shape[1]):
             totals[cell, d] += scale * (x[row, d] - centres[cell, d])
+
+
+@compiled()
+def add_up(values: np.ndarray, index: np.ndarray, totals: np.ndarray) -> None:
+    for row in range(len(values)):
+        for d in range(values.shape[1]):
+            totals[np.uintp(index[row]), d] += values[row, d]

@@ -27,6 +27,7 @@ from vqtorch.kernels.threads import compiled
 
 GROUP = 4  # codewords scored together
 CHUNK = 8192  # vectors sorted together
+WORTH_CHOOSING = 1 << 19  # distances; for fewer, a better key would not repay finding it
 PROBES = 256  # vectors looked at to choose the key
 
 
@@ -45,17 +46,21 @@ class Layout(NamedTuple):
 
 def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
     """Lay out `codebook` [K, D] under the key that best separates it from the vectors `x`."""
-    probes = np.nan_to_num(x[:: -(-len(x) // PROBES)].astype(np.float64), posinf=0, neginf=0)
+    probes = x[:: -(-len(x) // PROBES)].astype(np.float64)
+    probes[~np.isfinite(probes)] = 0
     origin = probes.mean(0).astype(x.dtype)
     probes -= origin
     codewords = codebook.astype(np.float64)
     centred = codewords - origin
 
-    axis = _principal_axis(probes)
-    norms, projections = np.linalg.norm(centred, axis=1), (centred * axis).sum(1)
-    by_norm = _separation(np.linalg.norm(probes, axis=1), norms)
-    projected = _separation((probes * axis).sum(1), projections) > by_norm
-    keys = projections if projected else norms
+    axis = np.empty(0)
+    keys = norms = np.linalg.norm(centred, axis=1)
+    if len(x) * len(codebook) >= WORTH_CHOOSING:
+        principal = _principal_axis(probes)
+        projections = (centred * principal).sum(1)
+        by_norm = _separation(np.linalg.norm(probes, axis=1), norms)
+        if _separation((probes * principal).sum(1), projections) > by_norm:
+            axis, keys = principal, projections
 
     # A repeated codeword never wins, but would send its twin's vectors to the slow float64 pass.
     order = np.argsort(keys, kind="stable")
@@ -66,7 +71,7 @@ def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
     with np.errstate(over="ignore"):  # the float64 pass takes over from infinite scores
         return Layout(
             origin,
-            axis[: len(axis) if projected else 0].astype(np.float32),
+            axis.astype(np.float32),
             np.ascontiguousarray(-2 * centred[labels].transpose(0, 2, 1), np.float32),
             (norms[labels] ** 2).astype(np.float32),
             np.ascontiguousarray(ranges, np.float32),

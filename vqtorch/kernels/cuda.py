@@ -12,9 +12,19 @@ import triton
 from torch import Tensor
 
 from vqtorch.kernels import cuda_kernels
-from vqtorch.kernels.reference import project, scatter_times, sum_cells
+from vqtorch.kernels.reference import add_up, diffuse, distinct, project, scatter_times, sum_cells
 
-__all__ = ["bank_search", "project", "scatter_times", "search", "search_and_sum", "sum_cells"]
+__all__ = [
+    "add_up",
+    "bank_search",
+    "diffuse",
+    "distinct",
+    "project",
+    "scatter_times",
+    "search",
+    "search_and_sum",
+    "sum_cells",
+]
 
 ROWS = COLUMNS = 64  # vectors and codewords in a tile
 COPIES = 8  # of the sums, so that additions to a popular cell do not all queue at one address

@@ -1,4 +1,4 @@
-"""The kernels in plain torch, for any device with float64. Nothing here waits for the device."""
+"""The kernels in plain torch, for any device with float64. Only `distinct` waits for it."""
 
 from collections.abc import Callable
 
@@ -80,3 +80,41 @@ def scatter_times(
     along = along if weights is None else along * weights
     terms = (x - centres.index_select(0, index)) * along.unsqueeze(1)
     return terms.new_zeros(centres.shape).index_put_((index,), terms, accumulate=True)
+
+
+def add_up(values: Tensor, index: Tensor, size: int) -> Tensor:
+    totals = values.new_zeros(size, values.shape[1], dtype=torch.float64)
+    return totals.index_put_((index,), values.double(), accumulate=True)
+
+
+def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
+    values, inverse = keys.unique(return_inverse=True)
+    positions = torch.arange(len(keys), device=keys.device)
+    firsts = positions.new_full(values.shape, len(keys)).scatter_reduce(
+        0, inverse, positions, "amin"
+    )
+    order = firsts.argsort()
+    return values[order], order.argsort().int()[inverse]
+
+
+def diffuse(
+    points: Tensor, kinds: Tensor, entries: Tensor, barred: Tensor, limits: Tensor, strength: int
+) -> Tensor:
+    """Pixels with the same x + 2y do not depend on each other, and go as one batch."""
+    height, width, dims = points.shape
+    errors = points.new_zeros(height + 1, width + 2, dims, dtype=torch.int32)  # in sixteenths
+    index = torch.empty_like(kinds)
+    for front in range(width + 2 * height - 2):
+        y = torch.arange(
+            max(0, front - width + 2) // 2, min(front // 2 + 1, height), device=points.device
+        )
+        x = front - 2 * y
+        pull = 7 * errors[y + 1, x] + errors[y, x] + 5 * errors[y, x + 1] + 3 * errors[y, x + 2]
+        wanted = (
+            (16 * points[y, x] + (pull * strength + 2048 >> 12)).clamp_min(0).minimum(16 * limits)
+        )
+        kind = kinds[y, x].long()
+        entry = (((wanted + 8 >> 4)[:, None] - entries).square().sum(2) + barred[kind]).argmin(1)
+        index[y, x] = entry.byte()
+        errors[y + 1, x + 1] = (wanted - 16 * entries[entry]) * (kind > 0)[:, None]
+    return index

@@ -47,3 +47,17 @@ def from_opponent(planes: Tensor) -> Tensor:
         return planes
     y, u, v = planes.unbind(-3)
     return torch.stack([y + u + v, y - 2 * v, y - u + v], -3)
+
+
+def common_channels(a: int, b: int) -> int:
+    """The fewest channels that hold images of both kinds."""
+    return (3 if max(a, b) >= 3 else 1) + (a % 2 == 0 or b % 2 == 0)
+
+
+def with_channels(image: Tensor, channels: int, dim: int) -> Tensor:
+    """Grey made RGB, or an opaque alpha added, until there are `channels` along `dim`."""
+    if image.shape[dim] == channels:
+        return image
+    planes = list(image.unbind(dim))
+    planes = planes[:1] * 2 + planes if len(planes) < 3 <= channels else planes
+    return torch.stack([*planes, torch.full_like(planes[0], 255)][:channels], dim)

@@ -1,0 +1,119 @@
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from vqtorch.cli import options
+from vqtorch.errors import Error, naming, notify
+from vqtorch.io import files
+from vqtorch.limits import MAX_PIXELS
+from vqtorch.palette import METHODS, MOST_COLORS
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from vqtorch.io.images import Picture
+
+
+def palette(
+    inputs: options.Inputs,
+    output: options.Output,
+    colors: Annotated[
+        int, typer.Option(min=2, max=MOST_COLORS, help="At most this many.")
+    ] = MOST_COLORS,
+    method: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")] = METHODS[
+        0
+    ],
+    dither: Annotated[float, typer.Option(min=0, max=1, help="Floyd-Steinberg's strength.")] = 0.0,
+    masking: Annotated[bool, typer.Option("--masking", help="Favour smooth areas.")] = False,
+    shared: Annotated[
+        bool, typer.Option("--shared", help="One palette for all the images.")
+    ] = False,
+    given: Annotated[
+        Path | None,
+        typer.Option("--palette", metavar="FILE", help="Use this: .gpl, hex colours or an image."),
+    ] = None,
+    save_palette: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save it so; implies --shared.")
+    ] = None,
+    pin: Annotated[
+        list[str] | None, typer.Option(metavar="HEX", help="A colour to keep exact; repeatable.")
+    ] = None,
+    gif: Annotated[bool, typer.Option("--gif", help="Write GIF into a folder, not PNG.")] = False,
+    keep_if_larger: Annotated[
+        bool, typer.Option("--keep-if-larger", help="Copy the original if the result is larger.")
+    ] = False,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Reduce images to a palette, and write indexed PNG or GIF."""
+    from vqtorch.io import images, palettes
+    from vqtorch.palette.api import Choices, as_colours
+
+    fixed, where = as_colours(given), options.device(device)
+    with options.usage():
+        choices = Choices(colors, method, dither, masking, as_colours(pin), fixed)
+    found, gif = (
+        files.find(inputs, images.is_image, "images"),
+        gif or output.lower().endswith(".gif"),
+    )
+    if save_palette:
+        files.check_free(save_palette, force)
+
+    def read(path: Path) -> "Picture":
+        return _storable(path, images.read_picture(path, max_pixels), gif)
+
+    def readable() -> Iterator["Tensor"]:
+        """A bad file is reported, and any notice given, when its turn comes."""
+        for item in found:
+            with contextlib.suppress(Error), warnings.catch_warnings(action="ignore"):
+                pixels = read(item.path).pixels
+                yield pixels.to(where)
+
+    common = choices.palette_for(readable()) if shared or save_palette else None
+
+    def work(source: Path, destination: Path) -> tuple[Path, str]:
+        if destination.suffix.lower() not in ("", ".gif" if gif else ".png"):
+            raise Error(
+                f"{destination}: the output is {'GIF' if gif else 'PNG or GIF'}; name it so"
+            )
+        pixels, profile = read(source)
+        with naming(source):
+            if common is None:
+                entries, index = choices.quantize(pixels.to(where))
+            else:
+                entries, index = common, choices.index(pixels.to(where), common)
+            data = palettes.indexed(entries, index, "GIF" if gif else "PNG", profile)
+            original = source.read_bytes()
+        if keep_if_larger and len(data) > len(original):
+            if destination.suffix.lower() != source.suffix.lower():
+                files.check_free(
+                    destination := destination.with_suffix(source.suffix), force, [source]
+                )
+            files.write_atomically(destination, original)
+            return destination, f"the original is kept: {len(original)} bytes against {len(data)}"
+        files.write_atomically(destination, data)
+        return (
+            destination,
+            f"{len(entries)} colours, {len(data)} bytes, {len(data) / len(original):.0%}",
+        )
+
+    if save_palette and common is not None:
+        palettes.write(common, save_palette)
+    options.convert(inputs, found, output, ".gif" if gif else ".png", force, "quantizing", work)
+
+
+def _storable(path: Path, picture: "Picture", gif: bool) -> "Picture":
+    """Leave out, with a notice, what the output cannot hold."""
+    pixels, profile = picture
+    if gif and len(pixels) % 2 == 0 and (pixels[-1] % 255).any():
+        notify(f"{path}: GIF has no partial transparency; alpha is cut at a half")
+        pixels[-1] = 255 * (pixels[-1] >= 128)
+    if profile and (gif or profile[16:20] == b"GRAY"):
+        notify(f"{path}: the output cannot hold its ICC profile, which is left out")
+        profile = None
+    return picture._replace(pixels=pixels, profile=profile)

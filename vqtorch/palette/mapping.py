@@ -1,0 +1,79 @@
+"""Distance between colours, and the choice of an entry for each pixel.
+
+With alpha, colours are compared premultiplied, since what is transparent cannot be seen. A fully
+transparent or fully opaque pixel only takes an entry that is so too.
+"""
+
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+
+ALPHA_SCALE = 2  # an error in alpha shows in every channel
+CLEAR, PARTIAL, OPAQUE = range(3)
+
+
+def has_alpha(colours: Tensor) -> bool:
+    return colours.shape[-1] % 2 == 0
+
+
+def to_points(colours: Tensor) -> Tensor:
+    """uint8 [..., C] -> whole numbers, float32 [..., C], between which distance is Euclidean."""
+    points = colours.float()
+    if has_alpha(colours):
+        points[..., :-1].mul_(points[..., -1:] / 255).round_()
+        points[..., -1] *= ALPHA_SCALE
+    return points
+
+
+def from_points(points: Tensor) -> Tensor:
+    if has_alpha(points):
+        alpha = (points[..., -1:] / ALPHA_SCALE).round().clamp(0, 255)
+        points = torch.cat([points[..., :-1] * 255 / alpha.clamp_min(1) * (alpha > 0), alpha], -1)
+    return points.round().clamp(0, 255).byte()
+
+
+def kinds(colours: Tensor) -> Tensor:
+    """uint8 [..., C] -> uint8 [...]: `CLEAR`, `PARTIAL` or `OPAQUE`."""
+    alpha = colours[..., -1]
+    return (
+        (alpha > 0).byte() + (alpha == 255)
+        if has_alpha(colours)
+        else torch.full_like(alpha, OPAQUE)
+    )
+
+
+def _allowed(palette: Tensor) -> Tensor:
+    """[3, K]: the entries that a pixel of each kind may take."""
+    kind = torch.arange(3, device=palette.device)[:, None]
+    return (kinds(palette) == kind) | (kind == PARTIAL)
+
+
+def assign(colours: Tensor, palette: Tensor) -> tuple[Tensor, Tensor]:
+    """Each colour's nearest entry [N], and the squared distance to it [N]."""
+    points, entries = to_points(colours), to_points(palette)
+    if not has_alpha(colours):
+        return kernels.search(points, entries)
+    kind = kinds(colours)
+    index, distance = kind.long(), kind.double()
+    for which, allowed in enumerate(_allowed(palette)):
+        if (rows := kind == which).any():
+            found, distance[rows] = kernels.search(points[rows], entries[allowed])
+            index[rows] = allowed.nonzero().squeeze(1)[found]
+
+    # Premultiplied, unlike colours can coincide. One that is in the palette takes its own entry.
+    for rows in (distance == 0).nonzero().squeeze(1).split(1 << 14):
+        present, place = (colours[rows, None] == palette).all(2).max(1)
+        index[rows[present]] = place[present]
+    return index, distance
+
+
+def dither(image: Tensor, palette: Tensor, strength: float) -> Tensor:
+    """Floyd and Steinberg's error diffusion: uint8 [C, H, W] -> int64 [H, W]."""
+    pixels = image.permute(1, 2, 0)
+    points = torch.cat([to_points(band).short() for band in pixels.split(256)])
+    limits = points.new_tensor(
+        [255] * (len(image) - 1) + [255 * (ALPHA_SCALE if has_alpha(palette) else 1)]
+    )
+    arguments = kinds(pixels), to_points(palette).short(), _allowed(palette), limits
+    return kernels.diffuse(points, *arguments, round(256 * strength)).long()
