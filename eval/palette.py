@@ -99,6 +99,9 @@ def main():
     tables = {
         "Kodak": compare(images, (16, 64, 256), every[:2], palette.PEERS),
         "masking": compare(images, (32,), every, ()),
+        "the paper's Table 1": compare(
+            [vqtorch.read_image(folder("classic") / "lena_color_256.tif")], (32, 64), every[:3], ()
+        ),
         "scale": list(scale(images)),
     }
     publish("palette", tables, ["imagequant"])

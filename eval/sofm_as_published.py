@@ -1,4 +1,4 @@
-"""The paper's codec with nothing added: a design for one rate, nearest neighbours, fixed lengths.
+"""The paper's codec: a design for one rate, nearest neighbours, fixed lengths.
 
 No file is written. Rates are those of the paper's Eq. 6.
 """

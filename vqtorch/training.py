@@ -36,7 +36,7 @@ def _peers_alive() -> Iterator[None]:
         yield
     except RuntimeError as error:
         cause = str(error).partition("\n")[0].rpartition("] ")[2].split(". ")[0]
-        raise Error(f"another process of this training has stopped ({cause})") from error
+        raise Error(f"lost touch with the other processes of this training ({cause})") from error
 
 
 class Team:
@@ -105,6 +105,12 @@ class Run:
         for step in range(int(self.state.get(f"done/{stage}", 0)), steps):
             self._at = (stage, step + 1, steps)
             yield step
+
+    def identify(self, name: str, facts: object) -> None:
+        """Note what the state depends on, and refuse one that came from other facts."""
+        mark = torch.tensor(zlib.crc32(repr((self.seed, facts)).encode()))
+        if int(self.state.setdefault(f"identity/{name}", mark)) != int(mark):
+            raise Error(f"resume: that state is of a training with another seed or other {name}")
 
     def seed_for(self, *purpose: object) -> int:
         return zlib.crc32(repr((self.seed, *purpose)).encode())

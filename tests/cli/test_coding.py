@@ -63,13 +63,26 @@ def test_a_messy_folder(cli, folder):
     ]
 
 
+def test_like_names_keep_their_folders_and_a_rerun_skips_its_own_output(cli, folder):
+    for name in ("in/A", "in/B"):
+        (folder / name).mkdir(parents=True)
+        shutil.copy("a.png", name)
+    assert cli("encode", "in/A/a.png", "in/B/a.png", "-o", "out").code == 0
+    assert listing(folder / "out") == ["A/a.vq", "B/a.vq"]
+    for _ in range(2):
+        assert cli("palette", "in", "-o", "in/small", "--colors", 2, "--force").code == 0
+    assert listing(folder / "in" / "small") == ["A/a.png", "B/a.png"]
+
+
 def test_outputs_are_replaced_only_by_force(cli, folder):
     (folder / "a.vq").write_text("precious")
     assert (
         cli("encode", "a.png", "-o", "a.vq").err
         == "error: a.vq: exists; pass --force to replace it\n"
     )
-    assert "is the input" in cli("encode", "a.png", "-o", "a.png").err
+    assert "is the input" in cli("encode", "a.vq", "-o", "a.vq").err
+    for command in (["encode"], ["train", "codebook"]):
+        assert "an image's name" in cli(*command, "a.png", "-o", "a.png", "--force").err
     assert (folder / "a.vq").read_text() == "precious"
     assert cli("encode", "a.png", "-o", "a.vq", "--force").code == 0
     assert vqtorch.decode("a.vq").shape == (3, 96, 128)

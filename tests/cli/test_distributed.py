@@ -121,7 +121,7 @@ def test_a_dead_rank_ends_the_job_which_then_resumes(images, tmp_path):
     second.kill()
     finish(second, -signal.SIGKILL)
     _, err = finish(first, 1)
-    assert "error: another process of this training has stopped" in err and "Traceback" not in err
+    assert "error: lost touch with the other processes" in err and "Traceback" not in err
     assert not (tmp_path / "m").exists()
 
     torchrun(*common, "-o", tmp_path / "m", "--resume")

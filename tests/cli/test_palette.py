@@ -68,6 +68,7 @@ def test_a_smaller_original_can_be_kept(cli, folder):
     assert sorted(path.name for path in (folder / "out").iterdir()) == ["a.png", "b.jpg"]
     assert (folder / "out/b.jpg").read_bytes() == (folder / "b.jpg").read_bytes()
     assert "b.jpg -> out/b.jpg: the original is kept" in result.out
+    assert "b.jpg -> b.jpg" in cli("palette", "b.jpg", "-o", "b.png", "--keep-if-larger").out
 
 
 def test_errors(cli, folder):
@@ -75,7 +76,13 @@ def test_errors(cli, folder):
     result = cli("palette", "a.png", "-o", "out.png", "--palette", "p.hex")
     assert result.code == 1 and result.err.startswith("error: p.hex: line 2: 'oops'")
     assert "the output is PNG or GIF" in cli("palette", "a.png", "-o", "out.jpg").err
-    for extra in (("--colors", 300), ("--method", "x"), ("--pin", "blue")):
+    for extra in (
+        ("--colors", 300),
+        ("--method", "x"),
+        ("--pin", "blue"),
+        ("--save-palette", "a.png", "-f"),
+        ("--save-palette", "out.png"),
+    ):
         assert cli("palette", "a.png", "-o", "out.png", *extra).code == 2
     assert not list(folder.glob("out*"))
 

@@ -129,4 +129,7 @@ def test_eapc_trains_without_images_and_its_switches_reach_the_encoder(cli, pict
     expected = vqtorch.encode(image, model=model, predictor_choice=False, splitting=False)
     assert (tmp_path / "a.vq").read_bytes() == expected != vqtorch.encode(image, model=model)
     result = cli("encode", image, "-o", tmp_path / "b.vq", "--codec", "sofm", "--no-splitting")
-    assert (result.code, result.err) == (2, "error: sofm has no option 'splitting'\n")
+    assert (result.code, result.err) == (
+        2,
+        "error: --one-predictor and --no-splitting are for --codec eapc\n",
+    )

@@ -85,6 +85,10 @@ def test_resumes_from_any_step(kind):
         resumed = kind(16, effort=3).fit(x, resume=progress.state, callback=rest.append)
         assert torch.equal(resumed.codebook, whole)
         assert len(rest) == len(steps) - done
+    with pytest.raises(vqtorch.Error, match="other settings"):
+        kind(8, effort=3).fit(x, resume=steps[0].state)
+    with pytest.raises(vqtorch.Error, match="other vectors"):
+        kind(16, effort=3).fit(x[:, :2], resume=steps[0].state)
 
 
 @quantizers
@@ -122,6 +126,7 @@ def test_the_last_report_describes_the_result(kind):
         (lambda: LBG(4).fit(torch.ones(9, 2), -torch.ones(9)), "must not be negative"),
         (lambda: LBG(4).fit(torch.ones(9, 2), torch.ones(8)), r"weights must have shape \[9\]"),
         (lambda: LBG(4).fit([torch.ones(9, 2)] * 2, [torch.ones(9)]), "same number of batches"),
+        (lambda: LBG(4).fit([torch.ones(9, 2)], torch.ones(9)), "in the same batches"),
         (lambda: SOFM((2, 2, 2)), "shape must be"),
         (lambda: SOFM(4, neighbourhood="box"), "neighbourhood must be"),
     ],

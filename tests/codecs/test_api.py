@@ -32,7 +32,7 @@ def test_any_size_and_channels_come_back(codec, channels, size):
 @pytest.mark.parametrize("colour", [(0,), (255,), (77,), (255, 0, 3), (12, 200, 131)])
 def test_a_flat_image_is_exact(codec, colour):
     image = torch.tensor(colour, dtype=torch.uint8).view(-1, 1, 1).expand(-1, 50, 70)
-    for quality in (0, 60):
+    for quality in (0, 60, 100):
         assert torch.equal(decode(encode(image, codec, quality=quality)), image)
 
 
@@ -137,6 +137,13 @@ def test_a_file_names_the_model_that_it_needs(small_model):
         ModelError, match=f"model {Container.unpack(shipped).fingerprint}, but .*small"
     ):
         decode(shipped, model=small_model)
+
+
+def test_bad_devices_and_options():
+    with pytest.raises(Error, match="there is no device cuda:99"):
+        decode(encode(scene()), device="cuda:99")
+    with pytest.raises(Error, match="sofm has no option 'splitting'"):
+        encode(scene(), "sofm", splitting=False)
 
 
 def test_headers_that_cannot_be_served():

@@ -10,7 +10,7 @@ from vqtorch import Error, quantize_colors
 from vqtorch.codebooks import tree
 from vqtorch.evaluation.colour_metrics import flat_psnr
 from vqtorch.kernels import cpu, reference
-from vqtorch.palette import METHODS, masking
+from vqtorch.palette import METHODS, histogram, masking
 
 methods = pytest.mark.parametrize("method", METHODS)
 
@@ -105,6 +105,11 @@ def test_masking_weights_are_equations_10_and_11():
     )
     expected = 1 / (alphas * (torch.tensor([9, 0, 0]) + masking.FLOOR))
     torch.testing.assert_close(masking.weights(image.byte())[0], expected)
+
+
+def test_adding_alpha_keeps_the_weights_of_the_channels():
+    found, _ = histogram.of(scene(), masked=True)
+    assert torch.equal(found.widened(4).weights[:, :3], found.weights)
 
 
 def test_refining_lowers_the_error_and_masking_moves_it():

@@ -2,7 +2,6 @@ from pathlib import Path
 
 from vqtorch.bitstream import container
 from vqtorch.cli import options
-from vqtorch.io import files
 from vqtorch.limits import MAX_PIXELS
 
 
@@ -15,7 +14,7 @@ def decode(
     force: options.Force = False,
 ) -> None:
     """Decode .vq files to PNG, or to the lossless format that OUT names."""
-    found = files.find(inputs, is_vq, ".vq files")
+    found = options.sources(inputs, output, is_vq, ".vq files")
 
     from vqtorch.codecs import api, models
     from vqtorch.io import images
@@ -29,7 +28,7 @@ def decode(
         images.write_picture(picture, destination)
         return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 
-    options.convert(inputs, found, output, ".png", force, "decoding", work)
+    options.convert(options.destinations(inputs, found, output, ".png"), force, "decoding", work)
 
 
 def is_vq(path: Path) -> bool:

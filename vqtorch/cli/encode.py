@@ -7,7 +7,7 @@ import typer
 from vqtorch import codecs
 from vqtorch.cli import options
 from vqtorch.codecs.rate import Target
-from vqtorch.errors import naming, notify
+from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
 from vqtorch.limits import MAX_PIXELS
 
@@ -43,10 +43,16 @@ def encode(
     from vqtorch.codecs import api, models
     from vqtorch.io import images
 
-    found, where = files.find(inputs, images.is_image, "images"), options.device(device)
+    options.not_an_image(output, "a .vq file")
+    found, where = (
+        options.sources(inputs, output, images.is_image, "images"),
+        options.device(device),
+    )
     loaded = models.for_encoding(codec, model, where)
+    switches = options.switches(one_predictor, no_splitting)
     with options.usage():
-        loaded.check(switches := options.switches(one_predictor, no_splitting))
+        if switches.keys() - set(loaded.options):
+            raise Error("--one-predictor and --no-splitting are for --codec eapc")
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
         pixels, profile = images.read_picture(source, max_pixels)
@@ -60,4 +66,4 @@ def encode(
         rate = len(data) * 8 / pixels[0].numel()
         return destination, f"{len(data)} bytes, {rate:.3f} bpp, {reached:.2f} dB"
 
-    options.convert(inputs, found, output, ".vq", force, "encoding", work)
+    options.convert(options.destinations(inputs, found, output, ".vq"), force, "encoding", work)

@@ -7,7 +7,7 @@ import typer
 from vqtorch.bitstream import container
 from vqtorch.cli import options, terminal
 from vqtorch.cli.decode import is_vq
-from vqtorch.errors import FormatError, ModelError, naming
+from vqtorch.errors import FormatError, ModelError, naming, notify
 from vqtorch.limits import MAX_PIXELS
 
 
@@ -56,7 +56,8 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
     except ModelError:
         if model is not None:
             raise
-        figures = {}  # the header is worth showing without the model
+        notify("with --model, the figures of the coded data are shown too")
+        figures = {}
     return facts | {name: round(value, 5) for name, value in figures.items()}
 
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from vqtorch.io import checkpoints, files
 from vqtorch.io.datasets import ImageStream
 from vqtorch.io.snapshots import Snapshots
 from vqtorch.training import Callback, Progress, Run, Team
+
+PATIENCE = timedelta(hours=2)  # with a process whose share of a pass takes longer
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Job:
 def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[Job]:
     """Set a training up and, once the body has filled in the tensors, write its checkpoint."""
     settings = {**settings, "seed": request.seed}
+    options.not_an_image(request.output, "a checkpoint")
     with ExitStack() as stack:
         team, device = stack.enter_context(_processes(options.device(request.device)))
         if team.rank == 0:
@@ -68,7 +72,14 @@ def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[
         callback = _listeners(stack, snapshots, request.logdir) if team.rank == 0 else None
         job = Job(images, Run(request.seed, callback, state, team), {})
         job.run.to(device)
-        yield job
+        try:
+            yield job
+        except KeyboardInterrupt:
+            if team.rank == 0 and snapshots.path.exists():
+                terminal.say(
+                    "interrupted; the same command with --resume goes on from the last save"
+                )
+            raise
         data: dict[str, Any] = {"images": 0} if images is None else images.census()
 
     if team.rank == 0:
@@ -83,24 +94,23 @@ def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[
 
 def _announce(path: Path, checkpoint: checkpoints.Checkpoint) -> None:
     data = checkpoint.data
-    source = (
-        f"{data['images']} images ({data['skipped']} skipped)" if data["images"] else "no images"
-    )
+    source = "no images"
+    if count := data["images"]:
+        source = f"{count} image{'s' * (count > 1)} ({data['skipped']} skipped)"
     terminal.result(f"{path}: {checkpoint.kind} model {checkpoint.fingerprint}, from {source}")
     if data.get("sampled_vectors", 0) < data.get("vectors", 0):
-        fitted = (
-            "it was fitted to"
-            if checkpoint.kind == "eapc"
-            else "before its passes over all, it saw"
-        )
-        terminal.result(
-            f"{fitted} a sample of {data['sampled_vectors']:,} of the {data['vectors']:,} vectors"
-        )
+        sample = f"a sample of {data['sampled_vectors']:,} of the {data['vectors']:,} vectors"
+        if checkpoint.kind == "eapc":
+            terminal.result(f"The codebooks were fitted to {sample}.")
+        else:
+            terminal.result(f"It started from {sample}; later passes read them all.")
 
 
 def _state(snapshots: Snapshots, request: Request) -> dict[str, Tensor]:
     if request.resume and snapshots.path.exists():
-        return snapshots.load()
+        state = snapshots.load()
+        terminal.say(f"resuming from {snapshots.path}")
+        return state
     if request.resume:
         notify(f"{snapshots.path}: there is nothing to resume; starting from the beginning")
     elif snapshots.path.exists() and not request.force:
@@ -133,6 +143,6 @@ def _processes(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=PATIENCE)
     yield Team(dist.group.WORLD), device
     dist.destroy_process_group()  # not after an error, when it could wait for a dead peer

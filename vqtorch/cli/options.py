@@ -55,43 +55,63 @@ def usage() -> Iterator[None]:
 def device(name: str | None) -> torch.device:
     import torch
 
-    if name is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    kind, _, index = name.partition(":")
+    from vqtorch.kernels import devices
+
     with usage():
-        if name != "cpu" and not (kind == "cuda" and (name == kind or index.isdecimal())):
-            raise Error(f"--device must be cpu, cuda or cuda:N, not {name!r}")
-        if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-            raise Error(f"--device {name}: there is no such device here")
-    return torch.device(name)
+        return devices.checked(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+
+
+def not_an_image(output: str | Path, what: str) -> None:
+    """A slip such as `-o photo.png` must not put something else in a picture's place."""
+    from vqtorch.io.images import has_image_suffix
+
+    with usage():
+        if has_image_suffix(str(output)) and not Path(output).is_dir():
+            raise Error(f"{output}: that is an image's name, and the output is {what}")
+
+
+def sources(
+    inputs: Sequence[str], output: str, wanted: Callable[[Path], bool], what: str
+) -> list[files.Found]:
+    """The input files, without those that an earlier run put in an output folder among them."""
+    with usage():
+        if output == "-":
+            raise Error("the output must be a file or a folder, not -")
+    folder = Path(output).resolve()
+    inside = any(Path(given).resolve() in folder.parents for given in inputs)
+    return files.find(
+        inputs,
+        lambda path: not (inside and folder in path.resolve().parents) and wanted(path),
+        what,
+    )
+
+
+def destinations(
+    inputs: Sequence[str], found: Sequence[files.Found], output: str, suffix: str
+) -> dict[Path, Path]:
+    """Each input's output."""
+    to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
+    if len(inputs) == 1 and found[0].path == Path(inputs[0]) and not to_folder:
+        return {found[0].path: Path(output)}
+    if Path(output).exists() and not Path(output).is_dir():
+        raise Error(f"{output}: is a file, and these inputs need a folder")
+    targets = files.name_outputs(found, Path(output), suffix)
+    return {item.path: target for item, target in zip(found, targets, strict=True)}
 
 
 def convert(
-    inputs: Sequence[str],
-    found: Sequence[files.Found],
-    output: str,
-    suffix: str,
-    force: bool,
-    doing: str,
-    work: Callable[[Path, Path], tuple[Path, str]],
+    plan: dict[Path, Path], force: bool, doing: str, work: Callable[[Path, Path], tuple[Path, str]]
 ) -> None:
     """Make an output for each input. A bad one is reported, the rest are done, the exit is 1."""
-    to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
-    if len(inputs) == 1 and found[0].path == Path(inputs[0]) and not to_folder:
-        targets = [Path(output)]
-    elif Path(output).exists() and not Path(output).is_dir():
-        raise Error(f"{output}: is a file, and these inputs need a folder")
-    else:
-        targets = files.name_outputs(found, Path(output), suffix)
-    sources = {item.path.resolve() for item in found}
+    inputs = {source.resolve() for source in plan}
 
-    def one(pair: tuple[files.Found, Path]) -> None:
-        (source, _), target = pair
-        if target.resolve() in sources and target.resolve() != source.resolve():
+    def one(source: Path) -> None:
+        target = plan[source]
+        if target.resolve() in inputs and target.resolve() != source.resolve():
             raise Error(f"{target}: is one of the inputs")
         files.check_free(target, force, [source])
         written, outcome = work(source, target)
         terminal.result(f"{source} -> {written}: {outcome}")
 
-    if terminal.each(list(zip(found, targets, strict=True)), doing, one):
+    if terminal.each(list(plan), doing, one):
         raise typer.Exit(1)

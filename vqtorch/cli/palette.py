@@ -57,11 +57,13 @@ def palette(
     fixed, where = as_colours(given), options.device(device)
     with options.usage():
         choices = Choices(colors, method, dither, masking, as_colours(pin), fixed)
-    found, gif = (
-        files.find(inputs, images.is_image, "images"),
-        gif or output.lower().endswith(".gif"),
-    )
+    gif = gif or output.lower().endswith(".gif")
+    found = options.sources(inputs, output, images.is_image, "images")
+    plan = options.destinations(inputs, found, output, ".gif" if gif else ".png")
     if save_palette:
+        with options.usage():
+            if save_palette.resolve() in {path.resolve() for pair in plan.items() for path in pair}:
+                raise Error(f"{save_palette}: is one of the images; give the palette its own name")
         files.check_free(save_palette, force)
 
     def read(path: Path) -> "Picture":
@@ -90,12 +92,9 @@ def palette(
             data = palettes.indexed(entries, index, "GIF" if gif else "PNG", profile)
             original = source.read_bytes()
         if keep_if_larger and len(data) > len(original):
-            if destination.suffix.lower() != source.suffix.lower():
-                files.check_free(
-                    destination := destination.with_suffix(source.suffix), force, [source]
-                )
-            files.write_atomically(destination, original)
-            return destination, f"the original is kept: {len(original)} bytes against {len(data)}"
+            return _keep(
+                source, original, destination, force
+            ), f"the original is kept, at {len(original)} bytes against {len(data)}"
         files.write_atomically(destination, data)
         return (
             destination,
@@ -104,7 +103,15 @@ def palette(
 
     if save_palette and common is not None:
         palettes.write(common, save_palette)
-    options.convert(inputs, found, output, ".gif" if gif else ".png", force, "quantizing", work)
+    options.convert(plan, force, "quantizing", work)
+
+
+def _keep(source: Path, original: bytes, destination: Path, force: bool) -> Path:
+    copy = destination.with_suffix(source.suffix)
+    if copy.resolve() != source.resolve():
+        files.check_free(copy, force)
+        files.write_atomically(copy, original)
+    return copy
 
 
 def _storable(path: Path, picture: "Picture", gif: bool) -> "Picture":

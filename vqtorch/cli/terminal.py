@@ -45,16 +45,24 @@ def show_table(table: Table) -> None:
 
 
 def _bars(wanted: bool = True) -> rich.progress.Progress:
-    from rich import console, progress
+    """Only the last column, the figures, gives way on a narrow terminal."""
+    from rich import console, progress, table
+    from rich.text import Text
+
+    class Count(progress.MofNCompleteColumn):
+        def render(self, task: progress.Task) -> Text:
+            return super().render(task) if task.total else Text()
 
     return progress.Progress(
-        progress.SpinnerColumn(finished_text="✓"),
         progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(bar_width=24),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(elapsed_when_finished=True),
-        progress.TextColumn("{task.fields[figures]}", markup=False),
+        progress.BarColumn(bar_width=16),
+        Count(),
+        progress.TimeRemainingColumn(compact=True, elapsed_when_finished=True),
+        progress.TextColumn(
+            "{task.fields[figures]}", markup=False, table_column=table.Column(no_wrap=True, ratio=1)
+        ),
         console=console.Console(stderr=True, soft_wrap=True),
+        expand=True,
         redirect_stdout=sys.stdout.isatty(),
         disable=not (wanted and sys.stderr.isatty()),
     )
@@ -79,7 +87,8 @@ def each(items: Sequence[Item], doing: str, work: Callable[[Item], object]) -> i
 def training_bars() -> Iterator[Callback]:
     """A bar for each stage or, where there is no terminal, a line for each step."""
     with _bars() as bars:
-        tasks = {"": bars.add_task("training", total=None, figures="")}
+        # A step can take minutes: this bar pulses meanwhile.
+        tasks = {"": bars.add_task("working", total=None, figures="")}
 
         def show(progress: Progress) -> None:
             figures = "  ".join(f"{name} {value:.4g}" for name, value in progress.scalars.items())
@@ -93,5 +102,7 @@ def training_bars() -> Iterator[Callback]:
             short = "  ".join(figures.split("  ")[:2])
             bars.update(tasks[progress.stage], completed=progress.step, figures=short)
 
-        yield show
-        bars.remove_task(tasks[""])
+        try:
+            yield show
+        finally:
+            bars.remove_task(tasks[""])

@@ -9,6 +9,7 @@ from torch.distributed import ProcessGroup
 from vqtorch.codebooks.quantizer import whole_number
 from vqtorch.codebooks.vectors import rebatch
 from vqtorch.io.datasets import ImageStream, Source
+from vqtorch.kernels import devices
 from vqtorch.training import Team
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey, to_rgb
@@ -55,5 +56,7 @@ class ImageBlocks(Blocks):
         workers: int | None = None,
         group: ProcessGroup | None = None,
     ) -> None:
-        stream = ImageStream(images, device=device, workers=workers, team=Team(group))
+        stream = ImageStream(
+            images, device=devices.checked(device), workers=workers, team=Team(group)
+        )
         super().__init__(stream, whole_number(block, "block"), colour, remove_mean)

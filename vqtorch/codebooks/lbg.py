@@ -46,9 +46,7 @@ class LBG(Quantizer):
 
     def design(self, vectors: Vectors, run: Run) -> Tensor:
         plan = PLANS[self.effort]
-        sample = vectors.sample(max(plan.sample * self.size, 16384), run.random("sample"))
-        run.to(sample.x.device)
-        run.state["sampled"] = torch.tensor([len(sample.x), vectors.count])
+        sample = self._sample(vectors, max(plan.sample * self.size, 16384), run)
 
         for _ in run.steps("tree"):
             seen = sample.take(slice(max(128 * self.size, 16384)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import kernels
-from vqtorch.codebooks.vectors import Data, Vectors, as_vectors, finite
+from vqtorch.codebooks.vectors import Batch, Data, Vectors, as_vectors, finite
 from vqtorch.errors import Error
 from vqtorch.training import Callback, Run, Team
 
@@ -25,7 +25,7 @@ def nearest(x: Tensor, codebook: Tensor) -> Tensor:
     """
     index, distance = kernels.search(*_matched(x, codebook, inspect=False))
     if not finite(distance):  # a cheaper look than one at all of x
-        raise Error("x holds NaN or infinite values")
+        raise Error("x holds NaN or infinite values, or ones too large to square")
     return index
 
 
@@ -100,12 +100,21 @@ class Quantizer(ABC):
         torch.distributed `group`, each process passes its own shard and all get the same codebook.
         """
         run = Run(self.seed, callback, resume, Team(group))
+        settings = {name: value for name, value in vars(self).items() if name != "_codebook"}
+        run.identify("settings", settings)
         self._codebook = self.design(Vectors(x, weights, run.team), run)
         return self
 
     @abstractmethod
     def design(self, vectors: Vectors, run: Run) -> Tensor:
         """The codebook, as part of a run that the caller has set up."""
+
+    def _sample(self, vectors: Vectors, size: int, run: Run) -> Batch:
+        sample = vectors.sample(size, run.random("sample"))
+        run.identify("vectors", (sample.x.shape[1], sample.x.dtype))
+        run.to(sample.x.device)
+        run.state["sampled"] = torch.tensor([len(sample.x), vectors.count])
+        return sample
 
     def predict(self, x: Tensor) -> Tensor:
         """The index of each vector's codeword: [N, D] -> int64 [N]."""

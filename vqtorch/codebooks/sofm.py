@@ -141,9 +141,7 @@ class SOFM(Quantizer):
     def design(self, vectors: Vectors, run: Run) -> Tensor:
         lattice, scale = self._lattice, 2 ** (self.effort - 1)
         batch, steps = max(16 * lattice.size, 2048), 3 * scale
-        sample = vectors.sample(batch * min(8 * scale, 64), run.random("sample"))
-        run.to(sample.x.device)
-        run.state["sampled"] = torch.tensor([len(sample.x), vectors.count])
+        sample = self._sample(vectors, batch * min(8 * scale, 64), run)
         schedule = list(lattice.schedule(ROUNDS * steps, self.final_radius))
 
         def report(codebook: Tensor, cells: kernels.Cells) -> None:

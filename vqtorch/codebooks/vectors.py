@@ -1,7 +1,7 @@
 """Training vectors, checked: a tensor or a stream of batches, whole or one process's shard."""
 
 from collections.abc import Iterable, Iterator
-from itertools import repeat, zip_longest
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +83,8 @@ class Vectors:
         if self._whole is None:
             if not isinstance(x, Iterable):
                 raise Error(f"x must be a tensor or batches of them, not {type(x).__name__}")
+            if isinstance(weights, Tensor | np.ndarray):
+                raise Error("x comes in batches, so weights must come in the same batches")
             if isinstance(x, Iterator) or isinstance(weights, Iterator):
                 raise Error("an iterator can be read only once: pass a list or a DataLoader")
 
@@ -92,10 +94,7 @@ class Vectors:
             return
         dims = None
         weighted = self._weights is not None
-        pairs = (
-            zip_longest(self._x, self._weights or ()) if weighted else zip(self._x, repeat(None))
-        )
-        for x, weights in pairs:
+        for x, weights in zip_longest(self._x, () if self._weights is None else self._weights):
             if weighted and (x is None or weights is None):
                 raise Error("x and weights must have the same number of batches")
             batch = _checked(x, weights, dims, inspect)

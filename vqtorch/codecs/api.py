@@ -20,6 +20,7 @@ from vqtorch.codecs.rate import Target, Trial
 from vqtorch.errors import Error, naming
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture, as_picture
+from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS, MAX_PROFILE_BYTES, check_pixels
 from vqtorch.transforms.colour import split_alpha
 
@@ -114,15 +115,16 @@ def decode(
     The pixels are the same on every machine. A file coded with a model of your own needs it again
     as `model`. A list of files of one size gives a batch [B, C, H, W].
     """
+    device = devices.checked(device)
     if not isinstance(data, list | tuple):
-        return decode_picture(data, model, torch.device(device), max_pixels).pixels
+        return decode_picture(data, model, device, max_pixels).pixels
     files = [_open(one, max_pixels) for one in data]
     if len({(file.channels, file.height, file.width) for file in files}) != 1:
         raise Error("a batch needs at least one file, and all of one size")
     size, batches = _batch_size(files[0].height, files[0].width), []
     for _, alike in groupby(files, lambda file: (file.codec, file.fingerprint)):
         while batch := list(islice(alike, size)):
-            batches.append(_decode(batch, model, torch.device(device)))
+            batches.append(_decode(batch, model, device))
     return torch.cat(batches)
 
 

@@ -13,6 +13,7 @@ from vqtorch.errors import Error
 from vqtorch.io import checkpoints
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.files import PathLike
+from vqtorch.kernels import devices
 from vqtorch.training import Callback, Run, Team
 
 
@@ -43,7 +44,8 @@ def train_codec(
     chosen = implementation.Settings(**settings)
 
     run = Run(seed, callback, resume, Team(group))
-    run.to(torch.device(device))
+    run.identify("settings", chosen)
+    run.to(devices.checked(device))
     stream = (
         None
         if images is None

@@ -183,7 +183,8 @@ class ImageStream:
                 read, pixels = read + 1, pixels + image[0].numel()
                 yield image.to(self.device, non_blocking=True)
         if read == 0:
-            raise Error(f"none of the {len(self)} images to train on could be read")
+            whose = f"of process {self.team.rank}" if self.team.size > 1 else "to train on"
+            raise Error(f"none of the {len(self)} images {whose} could be read")
         self.read, self.skipped, self.pixels = read, len(self) - read, pixels
 
     def _say(self, remarks: Iterable[str]) -> None:

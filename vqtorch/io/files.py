@@ -3,7 +3,7 @@
 import glob
 import os
 import secrets
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -41,7 +41,24 @@ def find(patterns: Sequence[PathLike], wanted: Callable[[Path], bool], what: str
                 raise Error(f"no {what} found")
         for match in matches:
             found.setdefault(str(match.path.absolute()), match)
-    return list(found.values())
+    return _told_apart(list(found.values()))
+
+
+def _told_apart(found: list[Found]) -> list[Found]:
+    """Files of one name from different folders are named from the folder that those share."""
+    places = defaultdict(list)
+    for path, name in found:
+        places[name].append(path.parent.resolve() / path.name)
+    shared = {name: os.path.commonpath(paths) for name, paths in places.items() if len(paths) > 1}
+    return [
+        Found(
+            path,
+            (path.parent.resolve() / path.name).relative_to(shared[name])
+            if name in shared
+            else name,
+        )
+        for path, name in found
+    ]
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:

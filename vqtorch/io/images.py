@@ -155,6 +155,8 @@ def write_picture(picture: Picture, path: Path) -> None:
             raise Error(f"choose a lossless format for the output: {', '.join(_LOSSLESS)}")
         if name in ("BMP", "PPM") and len(picture.pixels) % 2 == 0:
             raise Error("this format cannot hold the alpha channel; use .png")
+        if path.suffix.lower() == ".pgm" and len(picture.pixels) > 1:
+            raise Error("this format cannot hold colour; use .ppm or .png")
         if name in ("BMP", "PPM") and picture.profile:
             notify(f"{path}: this format cannot hold the ICC profile, which is left out")
         options: dict[str, Any] = {"lossless": True, "exact": True} if name == "WEBP" else {}

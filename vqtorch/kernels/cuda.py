@@ -12,7 +12,15 @@ import triton
 from torch import Tensor
 
 from vqtorch.kernels import cuda_kernels
-from vqtorch.kernels.reference import add_up, diffuse, distinct, project, scatter_times, sum_cells
+from vqtorch.kernels.reference import (
+    add_up,
+    central,
+    diffuse,
+    distinct,
+    project,
+    scatter_times,
+    sum_cells,
+)
 
 __all__ = [
     "add_up",
@@ -66,7 +74,7 @@ def _search(
     copies: int,
 ) -> None:
     codewords = codebook.double()
-    origin = codewords.sort(0).values.select(0, len(codebook) // 2).to(x.dtype)
+    origin = central(codewords).to(x.dtype)
     centred = codewords - origin
     layout = (codewords, origin, (-2 * centred.T).float(), centred.square().sum(1).float())
     _launch(

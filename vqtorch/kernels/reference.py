@@ -9,6 +9,11 @@ BUDGET = 1 << 22  # elements in the largest intermediate
 SHORTLIST = 4  # codewords that are measured directly
 
 
+def central(codewords: Tensor) -> Tensor:
+    """The median of each component. CUDA's `median` is barred in deterministic mode."""
+    return codewords.sort(0).values.select(0, len(codewords) // 2)
+
+
 def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
     """A matrix product shortlists, and direct differences decide.
 
@@ -16,7 +21,7 @@ def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
     shortlisted lowest index first, so that codewords in a true tie meet in the second step.
     """
     codewords = codebook.double()
-    origin = codewords.median(0).values
+    origin = central(codewords)
     centred = codewords - origin
     energy = centred.square().sum(1)
     shortlist = min(SHORTLIST, len(codebook))

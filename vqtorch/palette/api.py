@@ -60,6 +60,8 @@ def quantize_colors(
 def as_colours(value: Any) -> Tensor | None:
     if value is None:
         return None
+    if isinstance(value, str) and value.startswith("#"):
+        return palettes.from_hex([value])
     if isinstance(value, str | os.PathLike):
         return palettes.read(value)
     if isinstance(value, Sequence) and all(isinstance(item, str) for item in value):

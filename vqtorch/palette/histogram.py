@@ -15,10 +15,12 @@ class Histogram(NamedTuple):
     weights: Tensor  # float64 [N, 1] of pixel counts, or [N, C] if masked
 
     def widened(self, channels: int) -> "Histogram":
-        """With colour or alpha added. Those channels weigh as much as the others do on average."""
+        """With colour or alpha added. An added alpha weighs as the others do on average."""
         weights = self.weights
-        if weights.shape[1] not in (1, channels):
-            weights = weights.mean(1, keepdim=True)
+        if weights.shape[1] > 1:
+            if channels % 2 == 0 and weights.shape[1] % 2:
+                weights = torch.cat([weights, weights.mean(1, keepdim=True)], 1)
+            weights = with_channels(weights, channels, -1)
         return Histogram(with_channels(self.colours, channels, -1), weights)
 
 

@@ -85,8 +85,8 @@ class Search:
             & self.tools.predictor_choice
         )
 
-        least, best = powers.min(-1)
-        levels = self._level(least.mean(-1)).where(edge, levels)
+        lowest, best = powers.min(-1)
+        levels = self._level(lowest.mean(-1)).where(edge, levels)
         modes = bits.where(flat, Mode.PLAIN + edge.long())
 
         small, border = (
@@ -99,7 +99,9 @@ class Search:
             .mean(-1)
         )
         allowed = EMPTY_SHARE * 4**PIXEL_BITS * 10 ** (targets / (10 * DECIBEL))
-        modes = modes.masked_fill(flat & (missed <= allowed), Mode.EMPTY)
+        least, most = torch.cat([pixels.flatten(-2), above, left], -1).aminmax(dim=-1)
+        empty = (flat & (missed <= allowed)) | ((most - least) ** 2 <= allowed)
+        modes, flat, edge = modes.masked_fill(empty, Mode.EMPTY), flat | empty, edge & ~empty
         levels = self._level(self._power(small, border)[..., 0]).where(flat, levels) * (modes > 0)
         four[..., 0, :] = small.where(flat.unsqueeze(-1), four[..., 0, :])
 

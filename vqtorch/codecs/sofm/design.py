@@ -59,7 +59,7 @@ def design(ac: Tensor, weights: Tensor, settings: Settings, run: Run) -> None:
     for _ in run.steps("codebooks"):
         designed = _codebooks(data, state["bits"], settings, run.random("codebooks"))
         state["codebooks"] = run.team.agree(designed)
-        run.report(codebooks={"largest_map": _largest_map(state)})
+        run.report({"sampled_blocks": len(rows)}, codebooks={"largest_map": _largest_map(state)})
 
 
 def _classifier(ac: Tensor, weights: Tensor, classes: int, run: Run) -> Tensor:
