@@ -3,6 +3,8 @@
 import json
 import os
 import platform
+import subprocess
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 import torch
 
 import vqtorch
+from vqtorch.io.images import to_pillow
 from vqtorch.transforms.colour import to_grey
 
 HERE = Path(__file__).parent
@@ -36,6 +39,32 @@ def image_vectors(dims):
     batches = vqtorch.ImageBlocks(folder("train"), block, colour=dims == 3, remove_mean=dims > 3)
     x = torch.cat(list(batches))
     return x[random.choice(len(x), VECTORS, replace=False)]
+
+
+def large_picture(images):
+    """6000×4000, from all of Kodak enlarged, with a camera's noise: many more colours than one."""
+    tiles = [np.asarray(to_pillow(image).resize((1000, 1000))) for image in images]
+    mosaic = np.concatenate([np.concatenate(tiles[n : n + 6], 1) for n in range(0, 24, 6)])
+    noise = np.random.default_rng(0).integers(-3, 4, mosaic.shape, np.int16)
+    return (
+        torch.from_numpy((mosaic + noise).clip(0, 255).astype(np.uint8))
+        .permute(2, 0, 1)
+        .contiguous()
+    )
+
+
+def peak_megabytes(*arguments):
+    """Of a vqtorch command, as Linux counts it."""
+    program = (
+        "import atexit, sys; from vqtorch.cli import main;"
+        "peak = lambda: open('/proc/self/status').read().split('VmHWM:')[1].split()[0];"
+        "atexit.register(lambda: print(peak()));"
+        "main(sys.argv[1:])"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", program, *arguments], capture_output=True, check=True
+    )
+    return int(run.stdout.split()[-1]) / 1024
 
 
 def race(calls, rounds=5):

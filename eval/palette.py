@@ -3,28 +3,18 @@
 import io
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 import torch
-from common import folder, publish, timed
+from common import folder, large_picture, peak_megabytes, publish, timed
 from PIL import Image
 
 import vqtorch
 from vqtorch.evaluation import palette
 from vqtorch.io.images import to_pillow
-
-COMMAND = """
-import sys
-from vqtorch.cli import main
-try:
-    main(sys.argv[1:])
-finally:
-    print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-"""
 
 
 def pngquant(image, colors):
@@ -55,18 +45,6 @@ def compare(images, colors, methods, peers):
     ]
 
 
-def large_picture(images):
-    """6000×4000, from all of Kodak enlarged, with a camera's noise: many more colours than one."""
-    tiles = [np.asarray(to_pillow(image).resize((1000, 1000))) for image in images]
-    mosaic = np.concatenate([np.concatenate(tiles[n : n + 6], 1) for n in range(0, 24, 6)])
-    noise = np.random.default_rng(0).integers(-3, 4, mosaic.shape, np.int16)
-    return (
-        torch.from_numpy((mosaic + noise).clip(0, 255).astype(np.uint8))
-        .permute(2, 0, 1)
-        .contiguous()
-    )
-
-
 def scale(images):
     large = large_picture(images)
     with tempfile.TemporaryDirectory() as scratch:
@@ -82,14 +60,11 @@ def scale(images):
 
             nanoseconds(images[0])
             arguments = ["palette", path, "-o", f"{scratch}/{dither}.png", "--dither", str(dither)]
-            run = subprocess.run(
-                [sys.executable, "-c", COMMAND, *arguments], capture_output=True, check=True
-            )
             yield {
                 "dither": dither,
                 "ns a pixel, Kodak": fmean(map(nanoseconds, images)),
                 "ns a pixel, 24 megapixels": nanoseconds(large),
-                "the command's peak MB": int(run.stdout.split()[-1]) / 1024,
+                "the command's peak MB": peak_megabytes(*arguments),
             }
 
 

@@ -1,14 +1,17 @@
 """What users have stored must open, to the same bytes, in every release."""
 
 import hashlib
+import io
 import json
 
 import pytest
 import torch
-from support import GOLDEN
+from PIL import Image
+from support import GOLDEN, psnr, scene
 
 import vqtorch
 from vqtorch.io import checkpoints
+from vqtorch.io.images import to_pillow
 
 EXPECTED = json.loads((GOLDEN / "expected.json").read_text())
 
@@ -29,3 +32,9 @@ def test_files(name, count, device, threads):
 def test_checkpoints(name):
     checkpoint = checkpoints.load(GOLDEN / name)
     assert [checkpoint.kind, checkpoint.fingerprint] == EXPECTED["checkpoints"][name]
+
+
+def test_a_stored_deblocker_still_restores():
+    to_pillow(image := scene(1)).save(file := io.BytesIO(), "JPEG", quality=10)
+    restored = vqtorch.deblock(file.getvalue(), model=GOLDEN / "deblock.safetensors")
+    assert psnr(image, restored) > psnr(image[0], Image.open(file)) + 0.1

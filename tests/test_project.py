@@ -11,6 +11,7 @@ LAYERS = [
     "cli",
     "evaluation",
     "codecs",
+    "deblocking",
     "palette",
     "codebooks",
     "transforms",
@@ -43,6 +44,7 @@ def test_the_manual_names_everything_public():
 def workplace(tmp_path, monkeypatch, pictures):
     monkeypatch.chdir(tmp_path)
     to_pillow(scene()).save("photo.png")
+    to_pillow(scene()).save("old.jpg", quality=10)
     (tmp_path / "photos").symlink_to(pictures)
 
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from vqtorch.codebooks.sofm import SOFM
     from vqtorch.codecs.api import decode, encode
     from vqtorch.codecs.training import train_codec
+    from vqtorch.deblocking.api import deblock
     from vqtorch.evaluation.board import TensorBoard
     from vqtorch.io.images import read_image
     from vqtorch.palette.api import quantize_colors
@@ -31,6 +32,7 @@ __all__ = [
     "Notice",
     "Progress",
     "TensorBoard",
+    "deblock",
     "decode",
     "encode",
     "nearest",
@@ -47,6 +49,7 @@ _HOMES = {
     "ImageBlocks": "codebooks.image_blocks",
     "Progress": "training",
     "TensorBoard": "evaluation.board",
+    "deblock": "deblocking.api",
     "decode": "codecs.api",
     "encode": "codecs.api",
     "nearest": "codebooks.quantizer",

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -138,3 +139,12 @@ class Run:
                 psnr = 10 * math.log10(self.peak**2 / max(distortion, 1e-10 * self.peak**2))
                 figures = {"distortion": distortion, "psnr": psnr} | figures
             self.callback(Progress(stage, step, steps, figures, usage, codebooks or {}, state))
+
+
+def check_bounds(settings: object, **bounds: tuple[float, float]) -> None:
+    """Check a trainer's settings. Whole bounds ask for a whole number."""
+    for name, (low, high) in bounds.items():
+        value, whole = getattr(settings, name), isinstance(high, int)
+        if not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
+            kind = "a whole number" if whole else "a number"
+            raise Error(f"{name} must be {kind} from {low} to {high}, not {value!r}")

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 
 ENVIRONMENT = os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"}
 CODEC = ("sofm", "--classes", 4, "--codebook-bits", 4, "--views", 2)
+DEBLOCK = ("deblock", "--width", 8, "--depth", 1, "--rounds", 5, "--steps", 12, "--batch", 4)
 
 
 @pytest.fixture(scope="module")
@@ -95,8 +96,23 @@ def test_two_processes_train_a_codec_as_well_as_one(cli, images, tmp_path):
     assert two == pytest.approx(one, abs=0.043)  # 1% of the distortion
 
 
+def test_two_processes_train_a_deblocker_as_well_as_one(cli, images, tmp_path):
+    assert cli("train", *DEBLOCK, images, "-o", tmp_path / "one").code == 0
+    torchrun(*DEBLOCK, images, "-o", tmp_path / "two")
+    to_pillow(image := scene(1, seed=99)).save(path := tmp_path / "a.jpg", quality=10)
+    one, two = (
+        psnr(image, vqtorch.deblock(path, model=tmp_path / name)) for name in ("one", "two")
+    )
+    assert two == pytest.approx(one, abs=0.043) and two > psnr(image, vqtorch.read_image(path))
+
+
 @pytest.mark.parametrize(
-    ("kind", "moment"), [(("codebook", "--effort", 5), "relocation 2/"), (CODEC, "refinement 2/")]
+    ("kind", "moment"),
+    [
+        (("codebook", "--effort", 5), "relocation 2/"),
+        (CODEC, "refinement 2/"),
+        (DEBLOCK, "training 2/"),
+    ],
 )
 def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, moment):
     assert cli("train", *kind, images, "-o", tmp_path / "whole").code == 0

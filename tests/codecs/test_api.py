@@ -12,7 +12,7 @@ import vqtorch
 from vqtorch import Error, ModelError, Notice, codecs, decode, encode
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import models
-from vqtorch.io.images import to_pillow
+from vqtorch.io.images import as_picture, to_pillow
 
 every_codec = pytest.mark.parametrize("codec", codecs.NUMBERS)
 
@@ -137,6 +137,16 @@ def test_a_file_names_the_model_that_it_needs(small_model):
         ModelError, match=f"model {Container.unpack(shipped).fingerprint}, but .*small"
     ):
         decode(shipped, model=small_model)
+
+
+@every_codec
+def test_deblocking_helps(codec):
+    small = to_pillow(scene(4, 40, 50))
+    image = as_picture(small.resize((150, 120))).pixels
+    data = encode(image, codec, quality=35)
+    plain, smooth = decode(data), decode([data], deblock=True)[0]
+    assert psnr(image[:3], smooth[:3]) > psnr(image[:3], plain[:3]) + 0.1
+    assert torch.equal(smooth[3], image[3])
 
 
 def test_bad_devices_and_options():

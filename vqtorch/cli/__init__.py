@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import vqtorch
-from vqtorch.cli import decode, demo, encode, evaluate, info, palette, terminal, train
+from vqtorch.cli import deblock, decode, demo, encode, evaluate, info, palette, terminal, train
 
 
 def _group(text: str) -> typer.Typer:
@@ -22,17 +22,28 @@ def _group(text: str) -> typer.Typer:
 
 
 app = _group("Vector quantization for images: train, compress and evaluate.")
-for command in (encode.encode, decode.decode, info.info, palette.palette, demo.demo):
+for command in (
+    encode.encode,
+    decode.decode,
+    info.info,
+    palette.palette,
+    deblock.deblock,
+    demo.demo,
+):
     app.command()(command)
 
-app.add_typer(trainers := _group("Train a codebook or a codec on your images."), name="train")
+app.add_typer(
+    trainers := _group("Train a codebook, a codec or a deblocker on your images."), name="train"
+)
 trainers.command()(train.codebook)
 trainers.command()(train.sofm)
 trainers.command()(train.eapc)
+trainers.command()(train.deblock)
 
 app.add_typer(evaluations := _group("Measure vqtorch beside the standard tools."), name="eval")
 evaluations.command()(evaluate.codec)
 evaluations.command()(evaluate.palette)
+evaluations.command()(evaluate.deblock)
 
 
 def _show_version(asked: bool) -> None:

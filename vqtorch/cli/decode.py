@@ -1,4 +1,7 @@
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from vqtorch.bitstream import container
 from vqtorch.cli import options
@@ -9,6 +12,9 @@ def decode(
     inputs: options.Inputs,
     output: options.Output,
     model: options.Model = None,
+    deblock: Annotated[
+        bool, typer.Option("--deblock", help="Then run the learned deblocker.")
+    ] = False,
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
     force: options.Force = False,
@@ -24,7 +30,7 @@ def decode(
         models.load(model, where)  # a bad model is one error, not one for each file
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
-        picture = api.decode_picture(source, model, where, max_pixels)
+        picture = api.decode_picture(source, model, where, max_pixels, deblock)
         images.write_picture(picture, destination)
         return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 

@@ -64,7 +64,7 @@ def demo(
     terminal.say("2/3  Compressing a picture that it has not seen, and decoding it")
     picture, packed = str(output / "test" / "astronaut.png"), str(output / "astronaut.vq")
     encode.encode([picture], packed, model=model, bpp=0.5, device=device, force=force)
-    decode.decode([packed], str(output / "astronaut.png"), model, device, force=force)
+    decode.decode([packed], str(output / "astronaut.png"), model, device=device, force=force)
 
     terminal.say("3/3  Measuring it beside the shipped model and the standard codecs")
     evaluate.codec(

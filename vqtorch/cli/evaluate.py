@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from vqtorch import codecs
+from vqtorch import codecs, deblocking
 from vqtorch.cli import options, terminal
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
@@ -109,6 +109,45 @@ def palette(
         ]
     comparison = palette.PaletteComparison(field, where, counts[0] if report or logdir else None)
     _run(comparison, data, False, logdir, report, as_json, max_pixels, force)
+
+
+def deblock(
+    data: Data,
+    quality: Annotated[
+        list[int] | None,
+        typer.Option(min=1, max=100, help="Of the JPEGs; repeatable. [default: 10, 20, 30 and 40]"),
+    ] = None,
+    method: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
+    ] = None,
+    model: options.Model = None,
+    peers: Annotated[
+        str | None, typer.Option(help="Some of jpeg,spp, or none. [default: all]")
+    ] = None,
+    grey: Annotated[bool, typer.Option("--grey", help="Convert the images to grey.")] = False,
+    logdir: options.Logdir = None,
+    report: Report = None,
+    as_json: options.Json = False,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Compress clean images, and compare deblockers with plain JPEG and ffmpeg's spp."""
+    from vqtorch.evaluation import deblock
+
+    where, qualities = options.device(device), sorted(set(quality or (10, 20, 30, 40)))
+    field = [deblock.ours("learned", model, qualities, where)] if model else []
+    with options.usage():
+        field += [
+            deblock.ours(name, None, qualities, where)
+            for name in dict.fromkeys(method or deblocking.METHODS)
+        ]
+        field += [
+            deblock.peer(name, qualities)
+            for name in _peers(peers, deblock.PEERS, deblock.available)
+        ]
+    comparison = deblock.DeblockComparison(field, where, qualities[0] if report or logdir else None)
+    _run(comparison, data, grey, logdir, report, as_json, max_pixels, force)
 
 
 def _peers(asked: str | None, known: Iterable[str], available: Callable[[str], bool]) -> list[str]:

@@ -163,3 +163,35 @@ def eapc(
     )
     with job.training("eapc", asdict(settings), request) as started:
         started.tensors.update(eapc.train(started.images, settings, started.run))
+
+
+def deblock(
+    data: Data,
+    output: Output,
+    width: Annotated[int, typer.Option(help="The network's channels at half resolution.")] = 48,
+    depth: Annotated[int, typer.Option(help="Its residual blocks at quarter resolution.")] = 2,
+    rounds: Annotated[int, typer.Option(help="Each draws new patches from all the images.")] = 20,
+    steps: Annotated[int, typer.Option(help="Updates in a round.")] = 500,
+    batch: Annotated[int, typer.Option(help="64×64 patches in an update.")] = 8,
+    logdir: options.Logdir = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    save_every: SaveEvery = 60,
+    workers: Workers = None,
+    credit: Credit = None,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Train the learned deblocker on clean images. One model serves every JPEG quality."""
+    from vqtorch.cli import job
+    from vqtorch.deblocking import training
+
+    with options.usage():
+        settings = training.Settings(width, depth, rounds, steps, batch)
+    request = job.Request(
+        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
+    )
+    with job.training("deblock", asdict(settings), request) as started:
+        assert started.images is not None
+        started.tensors.update(training.train(started.images, settings, started.run))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
-from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from vqtorch.errors import Error
@@ -34,6 +33,9 @@ class Codec(Protocol):
 
     def decode(self, payloads: Sequence[bytes], shape: Shape, model: Any) -> Tensor: ...
 
+    def step(self, payload: bytes, shape: Shape) -> float:
+        """The step of a uniform quantizer that errs as much, for the deblocker."""
+
     def modes(self, payload: bytes, shape: Shape, model: Any) -> tuple[str, Tensor]:
         """A legend, and a picture [3, H, W] of what the encoder chose."""
 
@@ -48,12 +50,3 @@ def named(name: str) -> Codec:
     if name not in NUMBERS:
         raise Error(f"there is no codec {name!r}; choose from {', '.join(NUMBERS)}")
     return cast(Codec, import_module(f"vqtorch.codecs.{name}"))
-
-
-def check_bounds(settings: object, **bounds: tuple[float, float]) -> None:
-    """Whole bounds ask for a whole number."""
-    for name, (low, high) in bounds.items():
-        value, whole = getattr(settings, name), isinstance(high, int)
-        if not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
-            kind = "a whole number" if whole else "a number"
-            raise Error(f"{name} must be {kind} from {low} to {high}, not {value!r}")

@@ -17,6 +17,7 @@ from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import models
 from vqtorch.codecs.rate import Target, Trial
+from vqtorch.deblocking.api import Deblocker
 from vqtorch.errors import Error, naming
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture, as_picture
@@ -107,6 +108,7 @@ def decode(
     data: Data | Sequence[Data],
     *,
     model: PathLike | None = None,
+    deblock: bool = False,
     device: torch.device | str = "cpu",
     max_pixels: int = MAX_PIXELS,
 ) -> Tensor:
@@ -114,27 +116,29 @@ def decode(
 
     The pixels are the same on every machine. A file coded with a model of your own needs it again
     as `model`. A list of files of one size gives a batch [B, C, H, W].
+
+    `deblock` then runs the learned deblocker, whose pixels may differ slightly between machines.
     """
     device = devices.checked(device)
     if not isinstance(data, list | tuple):
-        return decode_picture(data, model, device, max_pixels).pixels
+        return decode_picture(data, model, device, max_pixels, deblock).pixels
     files = [_open(one, max_pixels) for one in data]
     if len({(file.channels, file.height, file.width) for file in files}) != 1:
         raise Error("a batch needs at least one file, and all of one size")
     size, batches = _batch_size(files[0].height, files[0].width), []
     for _, alike in groupby(files, lambda file: (file.codec, file.fingerprint)):
         while batch := list(islice(alike, size)):
-            batches.append(_decode(batch, model, device))
+            batches.append(_decode(batch, model, device, deblock))
     return torch.cat(batches)
 
 
 def decode_picture(
-    data: object, model: PathLike | None, device: torch.device, max_pixels: int = MAX_PIXELS
+    data: object, model: PathLike | None, device: torch.device, max_pixels: int, deblock: bool
 ) -> Picture:
     with naming(data) if isinstance(data, str | os.PathLike) else nullcontext():
         file = _open(data, max_pixels)
         profile = chunks.profile(file)
-        return Picture(_decode([file], model, device)[0], profile)
+        return Picture(_decode([file], model, device, deblock)[0], profile)
 
 
 def _open(data: object, max_pixels: int) -> Container:
@@ -149,7 +153,9 @@ def _open(data: object, max_pixels: int) -> Container:
     return file
 
 
-def _decode(files: list[Container], model: PathLike | None, device: torch.device) -> Tensor:
+def _decode(
+    files: list[Container], model: PathLike | None, device: torch.device, deblock: bool
+) -> Tensor:
     """Files of one size and one model."""
     loaded = models.for_decoding(files[0], model, device)
     alphas = [alpha for file in files if (alpha := chunks.alpha(file)) is not None]
@@ -157,6 +163,9 @@ def _decode(files: list[Container], model: PathLike | None, device: torch.device
         images = loaded.codec.decode(
             [f.payload for f in files], _coded_shape(files[0]), loaded.model
         )
+    if deblock:
+        steps = (loaded.codec.step(file.payload, _coded_shape(file)) for file in files)
+        images = torch.stack(list(map(Deblocker().uniform, images, steps)))
     return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images.clone()
 
 

@@ -1,16 +1,14 @@
-"""Find the model that a call asks for or a file needs, and keep the last few loaded."""
+"""Find the model that a call asks for or a file needs."""
 
 import inspect
 from collections.abc import Iterable
-from functools import lru_cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from vqtorch import codecs
 from vqtorch.bitstream.container import Container
-from vqtorch.errors import Error, FormatError, ModelError, naming
+from vqtorch.errors import Error, FormatError, ModelError
 from vqtorch.io import checkpoints
 from vqtorch.io.files import PathLike
 
@@ -33,32 +31,23 @@ class Loaded(NamedTuple):
 
 
 def load(path: PathLike, device: torch.device) -> Loaded:
-    with naming(path):
-        status = Path(path).stat()
-    return _load(str(path), (status.st_ino, status.st_mtime_ns, status.st_size), device)
+    return checkpoints.cached(path, _build, device)
 
 
-@lru_cache(maxsize=8)
-def _load(path: str, version: object, device: torch.device) -> Loaded:
-    checkpoint = checkpoints.load(path)
-    with naming(path):
-        if checkpoint.kind not in codecs.NUMBERS:
-            raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a codec's model")
-        codec = codecs.named(checkpoint.kind)
-        model = codec.Model.load(checkpoint).to(device)
-    return Loaded(checkpoint.kind, codec, model, checkpoint.fingerprint)
+def _build(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Loaded:
+    if checkpoint.kind not in codecs.NUMBERS:
+        raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a codec's model")
+    codec = codecs.named(checkpoint.kind)
+    return Loaded(
+        checkpoint.kind, codec, codec.Model.load(checkpoint).to(device), checkpoint.fingerprint
+    )
 
 
 def for_encoding(name: str | None, path: PathLike | None, device: torch.device) -> Loaded:
     """The model at `path`, or else the newest that ships for the codec."""
     if name is not None:
         codecs.named(name)
-    if path is None:
-        paths = checkpoints.shipped(name or codecs.DEFAULT)
-        if not paths:
-            raise ModelError(f"this install lacks the {name or codecs.DEFAULT} checkpoint")
-        path = paths[0]
-    loaded = load(path, device)
+    loaded = load(checkpoints.newest(name or codecs.DEFAULT) if path is None else path, device)
     if name not in (None, loaded.name):
         raise ModelError(f"{path}: it is a model for {loaded.name}, not for {name}")
     return loaded

@@ -104,7 +104,7 @@ def log_document(document: Document, logdir: Path) -> None:
     with writer(logdir) as log:
         log.add_text("summary", _markdown(document.summary))
         for name, figure in document.figures.items():
-            log.add_image(f"plots/{name}", _rendered(figure), dataformats="HWC")
+            log.add_image(f"plots/{name}", rendered(figure), dataformats="HWC")
         for strip in document.strips:
             crops = [functional.pad(to_rgb(crop), (0, 2), value=255) for _, crop in strip.crops]
             log.add_image(f"crops/{tag(strip.title)}", _enlarged(torch.cat(crops, 2), 2))
@@ -114,7 +114,7 @@ def log_document(document: Document, logdir: Path) -> None:
             )
 
 
-def _rendered(figure: Figure) -> np.ndarray:
+def rendered(figure: Figure) -> np.ndarray:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]

@@ -111,9 +111,23 @@ class Comparison(ABC, Generic[Kind]):
             )
         return tables
 
-    @abstractmethod
+    def table_of_means(self, title: str, setting: str, columns: dict[str, str], note: str) -> Table:
+        """A row for each setting and contender, where all have the same settings and one time."""
+        rows = []
+        for place, value in enumerate(self.contenders[0].settings):
+            for contender in self.contenders:
+                mean = {key: values[place] for key, values in self.means(contender.name).items()}
+                figures = [f"{mean[key]:.{4 if key == 'ssim' else 2}f}" for key in columns]
+                (seconds,) = (mean[key] for key in mean if key.endswith("_time"))
+                rows.append([contender.name, f"{value:g}", *figures, f"{1000 * seconds:.0f}"])
+        return Table(title, ["method", setting, *columns.values(), "ms"], rows, note)
+
     def mean_curves(self, contender: Kind) -> dict[str, list[tuple[float, int]]]:
         """For TensorBoard: by tag, values and their steps."""
+        steps, means = list(map(round, contender.settings)), self.means(contender.name)
+        return {
+            f"mean/{key}": list(zip(values, steps, strict=True)) for key, values in means.items()
+        }
 
     def log(self, logdir: Path) -> None:
         """A run for each contender, with a chart for each image whose step is the setting."""

@@ -122,24 +122,9 @@ class PaletteComparison(Comparison[Quantizer]):
             crops.append((caption, result[window].clone()))
         return [Strip(name, crops)]
 
-    def mean_curves(self, contender: Quantizer) -> dict[str, list[tuple[float, int]]]:
-        means = self.means(contender.name).items()
-        return {
-            f"by_colours/{key}": list(zip(values, contender.settings, strict=True))
-            for key, values in means
-        }
-
     def summary(self) -> Table:
-        rows = []
-        for place, count in enumerate(self.contenders[0].settings):
-            for contender in self.contenders:
-                mean = {key: values[place] for key, values in self.means(contender.name).items()}
-                figures = [f"{mean[key]:.2f}" for key in _COLUMNS]
-                rows.append(
-                    [contender.name, str(count), *figures, f"{1000 * mean['quantizing_time']:.0f}"]
-                )
         note = "Where flat: the quarter of 4×4 blocks with least variance. ΔE: CIEDE2000."
-        return Table("Error and size", ["method", "colours", *_COLUMNS.values(), "ms"], rows, note)
+        return self.table_of_means("Error and size", "colours", _COLUMNS, note)
 
     def document(self) -> Document:
         def figure(key: str) -> Figure:

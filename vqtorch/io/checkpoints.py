@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -17,6 +18,8 @@ from vqtorch.io.files import PathLike, write_atomically
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
 
 VERSION = 1
+
+Model = TypeVar("Model")
 
 
 @dataclass(frozen=True)
@@ -101,3 +104,23 @@ def shipped(kind: str) -> list[Path]:
     folder = installed if installed.is_dir() else package.parent / "checkpoints"
     paths = folder.glob(f"{kind}-*.safetensors")
     return sorted(paths, key=lambda path: (len(path.name), path.name), reverse=True)
+
+
+def newest(kind: str) -> Path:
+    if not (paths := shipped(kind)):
+        raise ModelError(f"this install lacks the {kind} checkpoint")
+    return paths[0]
+
+
+def cached(
+    path: PathLike, build: Callable[[Checkpoint, torch.device], Model], device: torch.device
+) -> Model:
+    """What `build` makes of a checkpoint. The last few are kept, until their files change."""
+    with naming(path):
+        status = Path(path).stat()
+        return _built(str(path), (status.st_ino, status.st_mtime_ns, status.st_size), build, device)
+
+
+@lru_cache(maxsize=8)
+def _built(path: str, version: object, build: Any, device: torch.device) -> Any:
+    return build(load(path), device)

@@ -64,7 +64,7 @@ def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> P
             raise FormatError("the file is empty")
         try:
             try:
-                with _opened(file) as image:
+                with opened(file) as image:
                     check_pixels(*image.size, max_pixels)
                     raster = samples.from_pillow(image, file)
             except (OSError, SyntaxError, ValueError):
@@ -81,7 +81,7 @@ def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> P
 
 
 @contextmanager
-def _opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
+def opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
     """Pillow's own size limit and its warnings on metadata give way to ours."""
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     Image.init()
@@ -110,7 +110,7 @@ def is_image(path: Path) -> bool:
     if has_image_suffix(path.name):
         return True
     try:
-        with _opened(path) as image:
+        with opened(path) as image:
             return image.format != "TGA"  # which has no signature
     except Exception:
         return False

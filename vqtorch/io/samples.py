@@ -31,7 +31,7 @@ def from_pillow(image: Image.Image, file: IO[bytes] | None = None) -> Raster:
     profile = image.info.get("icc_profile") or None
 
     if image.mode == "CMYK":
-        pixels, profile = _from_cmyk(image, profile), None
+        pixels, profile = from_cmyk(image, profile), None
     elif image.mode in ("P", "PA"):
         pixels = _from_palette(image, keep_rgb=profile is not None)
     elif image.mode == "1":
@@ -62,9 +62,7 @@ def from_pillow(image: Image.Image, file: IO[bytes] | None = None) -> Raster:
     pixels = _to_8_bits(pixels, notices)
     if opaque is not None:
         pixels = np.concatenate([pixels, opaque * np.uint8(255)], 2)
-    return Raster(
-        _upright(pixels, image.getexif().get(ExifTags.Base.Orientation)), profile, notices
-    )
+    return Raster(upright(pixels, image.getexif().get(ExifTags.Base.Orientation)), profile, notices)
 
 
 def _stored_mode(image: Any) -> str:
@@ -90,7 +88,7 @@ def _from_palette(image: Image.Image, keep_rgb: bool) -> np.ndarray:
     return pixels[..., 2:] if grey else pixels
 
 
-def _from_cmyk(image: Image.Image, profile: bytes | None) -> np.ndarray:
+def from_cmyk(image: Image.Image, profile: bytes | None) -> np.ndarray:
     if profile:
         try:
             source, target = io.BytesIO(profile), ImageCms.createProfile("sRGB")
@@ -118,7 +116,7 @@ def _to_8_bits(pixels: np.ndarray, notices: list[str]) -> np.ndarray:
     )
 
 
-def _upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
+def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
     """Undo an EXIF orientation, 1 to 8."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
@@ -147,7 +145,7 @@ def from_tiff(file: IO[bytes], max_pixels: int) -> Raster:
 
         if page.photometric == 3:
             pixels = (page.colormap.T[pixels[..., 0]] >> 8).astype(np.uint8)
-            return Raster(_upright(pixels, orientation), profile, notices)
+            return Raster(upright(pixels, orientation), profile, notices)
         if pixels.dtype.kind in "bu" and page.bitspersample not in (8, 16, 32, 64):
             pixels = np.rint(pixels * (255 / (2**page.bitspersample - 1))).astype(np.uint8)
         pixels = _to_8_bits(pixels[..., : colours + has_alpha], notices)
@@ -158,5 +156,5 @@ def from_tiff(file: IO[bytes], max_pixels: int) -> Raster:
             colour = 255 - colour
         if page.photometric == 5:
             inks = Image.frombytes("CMYK", colour.shape[1::-1], colour.tobytes())
-            colour, profile = _from_cmyk(inks, profile), None
-    return Raster(_upright(np.concatenate([colour, alpha], 2), orientation), profile, notices)
+            colour, profile = from_cmyk(inks, profile), None
+    return Raster(upright(np.concatenate([colour, alpha], 2), orientation), profile, notices)

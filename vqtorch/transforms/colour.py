@@ -61,3 +61,17 @@ def with_channels(image: Tensor, channels: int, dim: int) -> Tensor:
     planes = list(image.unbind(dim))
     planes = planes[:1] * 2 + planes if len(planes) < 3 <= channels else planes
     return torch.stack([*planes, torch.full_like(planes[0], 255)][:channels], dim)
+
+
+def to_ycbcr(image: Tensor) -> Tensor:
+    """JPEG's luma and chroma, from float levels [1 or 3, H, W]. Grey passes through."""
+    if len(image) == 1:
+        return image
+    red, green, blue = image
+    luma = 0.299 * red + 0.587 * green + 0.114 * blue
+    return torch.stack([luma, 128 + (blue - luma) / 1.772, 128 + (red - luma) / 1.402])
+
+
+def from_ycbcr(planes: Tensor) -> Tensor:
+    luma, blue, red = planes[0], 1.772 * (planes[1] - 128), 1.402 * (planes[2] - 128)
+    return torch.stack([luma + red, luma - (0.299 * red + 0.114 * blue) / 0.587, luma + blue])

@@ -5,8 +5,8 @@ of Blocks". Equation numbers are that paper's.
 """
 
 from vqtorch.codecs.eapc.coding import Encoder, decode
-from vqtorch.codecs.eapc.inspection import modes, statistics
+from vqtorch.codecs.eapc.inspection import modes, statistics, step
 from vqtorch.codecs.eapc.model import Model
 from vqtorch.codecs.eapc.training import Settings, train
 
-__all__ = ["Encoder", "Model", "Settings", "decode", "modes", "statistics", "train"]
+__all__ = ["Encoder", "Model", "Settings", "decode", "modes", "statistics", "step", "train"]

@@ -18,7 +18,7 @@ from vqtorch.errors import FormatError
 from vqtorch.transforms import colour
 
 LOWEST, HIGHEST = 13.0, 55.0  # the paper's target SNR, in dB, at quality 0 and 100
-_PLANE = struct.Struct("<3h")  # a plane's target, and the two values at its corner
+PLANE = struct.Struct("<3h")  # a plane's target, and the two values at its corner
 
 
 def plane_targets(quality: float, planes: int) -> list[int]:
@@ -76,7 +76,7 @@ class Encoder:
         for first in range(0, len(planes), channels):
             header, writer = bytes([self.tools.splitting]), entropy.Writer({})
             for channel, plane in enumerate(range(first, first + channels)):
-                header += _PLANE.pack(wanted[channel], *corners[plane].tolist())
+                header += PLANE.pack(wanted[channel], *corners[plane].tolist())
                 side = Side(*(values[plane, raster] for values in search.chosen))
                 syntax.code_side(writer, side, grid)
                 allocation = allocate(side, targets[channel], self.tools.splitting, model)
@@ -105,11 +105,11 @@ class Plane(NamedTuple):
 
 
 def parse(payload: bytes, shape: Shape, model: Model) -> Iterator[Plane]:
-    grid, end = grid_of(*shape[1:]), 1 + _PLANE.size * shape[0]
+    grid, end = grid_of(*shape[1:]), 1 + PLANE.size * shape[0]
     if len(payload) < end or payload[0] > 1:
         raise FormatError("damaged: the payload has no header")
     reader = entropy.Reader({}, payload[end:])
-    for target, *corners in _PLANE.iter_unpack(payload[1:end]):
+    for target, *corners in PLANE.iter_unpack(payload[1:end]):
         targets = group_targets(torch.tensor([target], device=model.device), grid)[0]
         zeros, count = targets.new_zeros, len(targets)
         side = Side(zeros(count), zeros(count), zeros(count, 4))

@@ -7,7 +7,7 @@ from vqtorch.bitstream import entropy
 from vqtorch.codecs import Shape
 from vqtorch.codecs.eapc import coding
 from vqtorch.codecs.eapc.allocation import Mode
-from vqtorch.codecs.eapc.model import STAGES, Model
+from vqtorch.codecs.eapc.model import DECIBEL, STAGES, Model
 from vqtorch.transforms import blocks
 
 _LEGEND = (
@@ -55,3 +55,9 @@ def modes(payload: bytes, shape: Shape, model: Model) -> tuple[str, Tensor]:
     groups = blocks.from_blocks(pixels.unflatten(2, (2, 2)), 4).flatten(-2)
     picture = blocks.from_blocks(groups.unflatten(1, coding.grid_of(*shape[1:])), 8)
     return _LEGEND, picture[:, : shape[1], : shape[2]]
+
+
+def step(payload: bytes, shape: Shape) -> float:
+    """Three times the root of the first plane's target MSE."""
+    target, _, _ = coding.PLANE.unpack_from(payload, 1)
+    return 3 * 10 ** (target / DECIBEL / 20)

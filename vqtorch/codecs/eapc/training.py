@@ -10,12 +10,11 @@ from torch import Tensor
 from vqtorch.codebooks import cascade
 from vqtorch.codebooks.bank import Owned
 from vqtorch.codebooks.vectors import Vectors, rebatch
-from vqtorch.codecs import check_bounds
 from vqtorch.codecs.eapc import coding, predictors, wavefront
 from vqtorch.codecs.eapc.allocation import allocate, group_targets
 from vqtorch.codecs.eapc.model import FLAT_SHAPE, SHAPES, STAGE_BITS, STAGES, Model, masks_of
 from vqtorch.codecs.eapc.search import Search, Tools
-from vqtorch.training import Run
+from vqtorch.training import Run, check_bounds
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
 

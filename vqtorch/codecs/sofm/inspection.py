@@ -5,7 +5,7 @@ from torch import Tensor
 
 from vqtorch.bitstream import entropy
 from vqtorch.codecs import Shape
-from vqtorch.codecs.sofm.coding import parse
+from vqtorch.codecs.sofm.coding import STEP_BITS, Header, parse
 from vqtorch.codecs.sofm.model import BLOCK, UNIT_BITS, Model
 
 
@@ -39,3 +39,7 @@ def modes(payload: bytes, shape: Shape, model: Model) -> tuple[str, Tensor]:
     picture = colours.repeat_interleave(BLOCK, 1).repeat_interleave(BLOCK, 2)
     legend = "Black: the background class. A hue is a place on the classifier's ring."
     return legend, picture[:, : shape[1], : shape[2]]
+
+
+def step(payload: bytes, shape: Shape) -> float:
+    return Header.unpack(payload, shape[0])[0].steps[0] / 2**STEP_BITS

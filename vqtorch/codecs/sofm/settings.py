@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from vqtorch.codecs import check_bounds
 from vqtorch.errors import Error
+from vqtorch.training import check_bounds
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,187 @@
+"""`deblock` on Classic5 and Kodak, beside ffmpeg's `spp`; and the paper's Figs. 8 to 10."""
+
+import subprocess
+import tempfile
+import warnings
+from itertools import product
+from pathlib import Path
+from statistics import fmean
+
+import torch
+from common import HERE, folder, grey, large_picture, peak_megabytes, publish, race
+
+import vqtorch
+from vqtorch.deblocking import INTERIORS, METHODS
+from vqtorch.evaluation import deblock, metrics
+from vqtorch.evaluation.board import rendered
+from vqtorch.evaluation.document import plot
+
+PLAIN = deblock.peer("jpeg", ()).run
+
+
+def compare(images, qualities):
+    cpu = torch.device("cpu")
+    field = [deblock.ours(method, None, qualities, cpu) for method in METHODS]
+    comparison = deblock.DeblockComparison(
+        field + [deblock.peer(p, qualities) for p in deblock.PEERS], cpu, None
+    )
+    for number, image in enumerate(images):
+        comparison.add(str(number), image)
+    return [
+        {"quality": quality, "method": c.name}
+        | {k: v[place] for k, v in comparison.means(c.name).items() if "time" not in k}
+        for place, quality in enumerate(qualities)
+        for c in comparison.contenders
+    ]
+
+
+def gain(image, quality, through_png=False):
+    data = deblock.compress(image, quality)
+    plain, crop = (
+        PLAIN(data),
+        (slice(None), slice(3 * through_png, None), slice(5 * through_png, None)),
+    )
+    restored = vqtorch.deblock(plain[crop] if through_png else data)
+    return float(metrics.psnr(image[crop], restored) - metrics.psnr(image[crop], plain[crop]))
+
+
+def gains(name, images, qualities, **options):
+    for quality in qualities:
+        found = [gain(image, quality, **options) for image in images]
+        yield {
+            "images": name,
+            "quality": quality,
+            "mean gain": fmean(found),
+            "least gain": min(found),
+        }
+
+
+def own_codecs(images):
+    for codec, quality in product(("sofm", "eapc"), (40, 60)):
+        files = [vqtorch.encode(image, codec, quality=quality) for image in images]
+        found = [
+            float(
+                metrics.psnr(image, vqtorch.decode(data, deblock=True))
+                - metrics.psnr(image, vqtorch.decode(data))
+            )
+            for image, data in zip(images, files, strict=True)
+        ]
+        yield {
+            "images": f"every fourth of Kodak, {codec}",
+            "quality": quality,
+            "mean gain": fmean(found),
+            "least gain": min(found),
+        }
+
+
+def charts():
+    """Plots and a gradient of our own making."""
+    lines = {f"line {k}": (range(9), [(k * x) % 7 for x in range(9)]) for k in range(1, 5)}
+    drawn = [rendered(plot(curves, "x", "y", 1)) for curves in (lines, {"one": ((0, 1), (0, 1))})]
+    ramp = torch.linspace(0, 255, 512).expand(512, -1)
+    bars = (torch.arange(512) // 37 * torch.tensor([90, 150, 40]).view(3, 1, 1) % 256).expand(
+        -1, 256, -1
+    )
+    return [
+        *(torch.tensor(d).permute(2, 0, 1) for d in drawn),
+        torch.stack([ramp, ramp.T, 255 - ramp]).byte(),
+        bars.byte(),
+    ]
+
+
+def speed(name, image, scratch):
+    """spp's time is ffmpeg's for eleven frames less that for one, so without its start-up."""
+    (path := scratch / "timed.jpg").write_bytes(data := deblock.compress(image, 10))
+
+    def ffmpeg(frames):
+        command = f"ffmpeg -v error -loop 1 -i {path} -frames:v {frames}"
+        command += f" -vf {deblock.spp_filter(10)} -f null -"
+        subprocess.run(command.split(), check=True)
+
+    calls = {method: lambda method=method: vqtorch.deblock(data, method) for method in METHODS}
+    seconds, _ = race(calls | {"one": lambda: ffmpeg(1), "eleven": lambda: ffmpeg(11)}, rounds=3)
+    spp = (seconds["eleven"] - seconds["one"]) / 10
+    return {"image": name, "spp ms": 1000 * spp} | {
+        key: value
+        for m in METHODS
+        for key, value in ((f"{m} ms", 1000 * seconds[m]), (f"{m} ratio", seconds[m] / spp))
+    }
+
+
+def figures(lena):
+    """The paper's QF is libjpeg's quality 2500 / QF."""
+
+    def save(number, curves, x, y):
+        plot(curves, x, y).savefig(
+            HERE / "results" / f"deblock-fig{number}.png", metadata={"Software": None}
+        )
+
+    qualities, counts, data = (50, 25, 17, 12, 10, 8, 7, 6), range(29), deblock.compress(lena, 10)
+    steps = [
+        deblock.mean_discontinuity(PLAIN(deblock.compress(lena, quality))) for quality in qualities
+    ]
+    save(
+        8, {"Lena": ([2500 / quality for quality in qualities], steps)}, "QF", "mean discontinuity"
+    )
+    results = {
+        interior: [
+            vqtorch.deblock(data, "boundary", bases=n, interior=interior, threshold=torch.inf)
+            for n in counts
+        ]
+        for interior in INTERIORS
+    }
+    save(
+        9,
+        {"any interior": (counts, list(map(deblock.mean_discontinuity, results["bilinear"])))},
+        "bases, at QF 250",
+        "mean discontinuity",
+    )
+    curves = {
+        name: (counts, [float(metrics.psnr(lena, r)) for r in found])
+        for name, found in results.items()
+    }
+    save(10, curves, "bases, at QF 250", "PSNR (dB)")
+
+
+def main():
+    classic = [grey(path) for path in sorted(folder("classic5").iterdir())]
+    kodak = [vqtorch.read_image(path) for path in sorted(folder("kodak").glob("*.png"))]
+    figures(grey(folder("classic") / "lena_gray_512.tif"))
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
+        scratch, extremes = Path(name), (5, 25, 75, 85, 95)
+        (scratch / "large.jpg").write_bytes(deblock.compress(large_picture(kodak), 30))
+        clean = [*kodak, *classic, *charts()]
+        tables = {
+            "speed": [
+                speed("512×512 grey", classic[0], scratch),
+                speed("kodim05", kodak[4], scratch),
+            ],
+            "Classic5": compare(classic, (10, 20, 30, 40)),
+            "Kodak": compare(kodak, (10, 50)),
+            "gains": [
+                *gains("Kodak", kodak, extremes),
+                *gains("Classic5", classic, extremes),
+                *gains("charts", charts(), (5, 10, 25, 50, 75, 85, 90, 95)),
+                *gains("Kodak, decoded and cropped", kodak[::2], (10, 50), through_png=True),
+                *gains("charts, decoded and cropped", charts(), (10, 50, 75, 95), through_png=True),
+                *own_codecs(kodak[::4]),
+            ],
+            "never compressed": [
+                {
+                    "images": len(clean),
+                    "left alone": sum(torch.equal(vqtorch.deblock(i), i) for i in clean),
+                }
+            ],
+            "24 megapixels": [
+                {
+                    "peak MB": peak_megabytes(
+                        "deblock", scratch / "large.jpg", "-o", scratch / "large.tif"
+                    )
+                }
+            ],
+        }
+    publish("deblock", tables)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,218 @@
+import io
+import json
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageCms, ImageDraw
+from support import DATA, events, needs_data, psnr, scene
+
+import vqtorch
+from vqtorch import Error, Notice, deblock
+from vqtorch.deblocking import METHODS, blind, planes, tables
+from vqtorch.deblocking.api import Deblocker
+from vqtorch.evaluation.deblock import psnr_b
+from vqtorch.io.images import as_picture, to_pillow
+
+
+def jpeg(image, quality=15, **options):
+    (to_pillow(image) if isinstance(image, torch.Tensor) else image).save(
+        file := io.BytesIO(), "JPEG", quality=quality, **options
+    )
+    return file.getvalue()
+
+
+def decoded(data):
+    return as_picture(Image.open(io.BytesIO(data))).pixels
+
+
+def soft(channels=3, height=128, width=160, seed=0):
+    """A scene without noise at the scale of a pixel, which no deblocker could bring back."""
+    small = to_pillow(scene(channels, height // 3 + 1, width // 3 + 1, seed))
+    return as_picture(small.resize((width, height), Image.Resampling.BICUBIC)).pixels
+
+
+def chart():
+    image = Image.new("RGB", (200, 150), "white")
+    draw = ImageDraw.Draw(image)
+    for bar, colour in enumerate(("tomato", "steelblue", "gold", "black")):
+        draw.rectangle((13 + 45 * bar, 20 + 21 * bar, 47 + 45 * bar, 125), colour)
+        draw.text((13 + 45 * bar, 131), colour, "black")
+    return as_picture(image).pixels
+
+
+@pytest.mark.parametrize("quality", [5, 25, 60, 95])
+@pytest.mark.parametrize("image", [soft(1), soft(3), chart()], ids=["grey", "colour", "chart"])
+def test_learned_gains_at_every_quality(image, quality):
+    data = jpeg(image, quality)
+    assert psnr(image, deblock(data)) > psnr(image, decoded(data)) + (0.5 if quality < 95 else 0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("size", [(1, 1), (7, 30), (33, 17)])
+def test_any_size_and_a_flat_picture_stays_flat(method, size):
+    assert deblock(jpeg(scene(3, *size)), method).shape == (3, *size)
+    flat = jpeg(torch.full((1, *size), 90).byte())
+    assert torch.equal(deblock(flat, method), decoded(flat))
+
+
+@pytest.mark.parametrize(
+    ("mode", "options"),
+    [
+        ("RGB", {"progressive": True}),
+        ("RGB", {"subsampling": 0}),
+        ("RGB", {"subsampling": 1}),
+        ("RGB", {"keep_rgb": True}),
+        ("CMYK", {}),
+        ("L", {}),
+    ],
+)
+def test_every_form_of_jpeg(mode, options):
+    source = to_pillow(soft(3, 61, 83)).convert(mode)
+    data, original = jpeg(source, **options), as_picture(source).pixels
+    assert psnr(decoded(data), deblock(data, "boundary", bases=0)) > 42
+    assert psnr(original, deblock(data)) > psnr(original, decoded(data)) + 0.5
+
+
+def test_it_works_on_the_stored_grid_and_then_turns_upright():
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    image = soft(3, 61, 83)
+    assert torch.equal(deblock(jpeg(image, exif=exif)), deblock(jpeg(image)).rot90(-1, (1, 2)))
+
+
+def test_the_result_stays_within_the_files_cells():
+    plane, table = soft(1)[None].float(), tables.scaled(4, False)[None]
+    restored = Deblocker().network(torch.device("cpu"))(plane, table, table / 10)
+    moved = vqtorch.BlockDCT()(restored - plane).abs().amax((2, 3)) / (table / 20)
+    assert moved.max() == pytest.approx(1, abs=1e-3)
+
+
+def test_tiles_leave_no_seam():
+    network, table = Deblocker().network(torch.device("cpu")), tables.scaled(8, False)[None]
+    plane = decoded(jpeg(soft(1, 256, 320), 6))[0].float()
+
+    def work(tile):
+        return network(tile[None, None], table, table)[0, 0]
+
+    assert (planes.in_tiles(plane, work, network.reach, tile=64) - work(plane)).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("quality", [8, 30, 75])
+@pytest.mark.parametrize(("top", "left"), [(0, 0), (3, 13), (10, 7)])
+def test_a_decoded_and_cropped_jpeg_gives_up_its_grid_and_tables(quality, top, left):
+    image = scene(3, 192, 256)
+    data, crop = jpeg(image, quality), (slice(None), slice(top, -2), slice(left, -5))
+    luma, *chroma = blind.planes_of(decoded(data)[crop], None)
+    assert luma.origin == (top % 8, left % 8)
+    assert luma.table[:3].tolist() == list(Image.open(io.BytesIO(data)).quantization[0][:3])
+    assert [(p.factors, p.origin) for p in chroma] == [((2, 2), (top, left))] * 2
+    assert (
+        psnr(image[crop], deblock(decoded(data)[crop]))
+        > psnr(image[crop], deblock(data)[crop]) - 0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "image", [scene(4), soft(1), chart(), scene(1, 3, 3), torch.zeros(1, 64, 64).byte()]
+)
+def test_what_was_never_compressed_is_left_alone(image):
+    with pytest.warns(Notice, match="shows no JPEG blocks"):
+        assert torch.equal(deblock(image), image)
+
+
+def test_strength_overrides():
+    image, data = scene(4), jpeg(soft())
+    forced = deblock(torch.stack([image, image]), strength=3)
+    assert not torch.equal(forced[0, :3], image[:3]) and torch.equal(forced[1, 3], image[3])
+    assert torch.equal(deblock(data, strength=0), decoded(data))
+    assert psnr(decoded(data), deblock(data, strength=0.3)) > psnr(decoded(data), deblock(data))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "spp"}, "no method 'spp'"),
+        ({"strength": -1}, "strength must be 0 or more"),
+        ({"bases": 5}, "are for boundary"),
+        ({"method": "boundary", "bases": 29}, "from 0 to 28"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(Error, match=message):
+        deblock(jpeg(scene()), **options)
+
+
+def test_the_command(cli, tmp_path, small_model):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    (tmp_path / "a.jpg").write_bytes(data := jpeg(soft(), icc_profile=profile))
+    (tmp_path / "cut.jpg").write_bytes(data[:-500])
+    result = cli("deblock", tmp_path, "-o", tmp_path / "out")
+    assert result.code == 1 and result.err.count("\n") == 1 and "cut.jpg" in result.err
+    assert torch.equal(vqtorch.read_image(tmp_path / "out" / "a.png"), deblock(data))
+    assert Image.open(tmp_path / "out" / "a.png").info["icc_profile"] == profile
+    assert (
+        "not a deblocking model"
+        in cli("deblock", tmp_path, "-o", tmp_path / "x", "--model", small_model).err
+    )
+
+
+def test_training_and_evaluation(cli, pictures, tmp_path):
+    options = ("--width", 8, "--depth", 1, "--rounds", 2, "--steps", 60, "--batch", 2)
+    assert (
+        cli(
+            "train", "deblock", pictures, "-o", tmp_path / "m", "--logdir", tmp_path / "t", *options
+        ).code
+        == 0
+    )
+    assert [e.step for e in events(tmp_path / "t").Scalars("training/gain_db") if e.value > 0] == [
+        1,
+        2,
+    ]
+
+    to_pillow(image := soft(1)).save(tmp_path / "a.png")
+    options = (
+        "--model",
+        tmp_path / "m",
+        "--quality",
+        15,
+        "--json",
+        "--report",
+        tmp_path / "r.html",
+    )
+    result = cli(
+        "eval",
+        "deblock",
+        tmp_path / "a.png",
+        "--peers",
+        "jpeg",
+        "--logdir",
+        tmp_path / "e",
+        *options,
+    )
+    found = {document["name"]: document["results"] for document in json.loads(result.out)}
+    assert list(found) == ["learned-m", "learned", "boundary", "jpeg"]
+    assert found["jpeg"]["psnr"] == [pytest.approx(psnr(image, decoded(jpeg(image))), rel=1e-5)]
+    assert found["learned-m"]["psnr"][0] > found["jpeg"]["psnr"][0] + 0.5
+    assert found["boundary"]["discontinuity"][0] < found["jpeg"]["discontinuity"][0]
+    logged = events(tmp_path / "e" / "learned").Scalars("psnr/a.png")[0]
+    assert (logged.step, logged.value) == (
+        15,
+        pytest.approx(psnr(image, deblock(jpeg(image))), rel=1e-5),
+    )
+    assert (tmp_path / "r.html").read_text().count('class="crop"') == 5
+
+
+def test_psnr_b_by_hand():
+    """Four flat blocks, 10 apart across one seam: 16 of the 32 pairs at seams step by 10."""
+    original, image = torch.zeros(1, 16, 16).byte(), torch.zeros(1, 16, 16).byte()
+    image[:, 8:] = 10
+    assert psnr_b(original, image) == pytest.approx(10 * np.log10(255**2 / (50 + 3 / 4 * 50)))
+
+
+@needs_data
+def test_real_jpegs():
+    for path in sorted((DATA / "files" / "jpeg").iterdir()):
+        assert psnr(vqtorch.read_image(path), deblock(path, "boundary", bases=0)) > 38, path.name
+    image = vqtorch.read_image(DATA / "classic5" / "lena.bmp")[:1]
+    assert psnr(image, deblock(jpeg(image, 10))) > psnr(image, decoded(jpeg(image, 10))) + 1.4

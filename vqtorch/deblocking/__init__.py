@@ -1,0 +1,5 @@
+"""Removal of JPEG's blocking and ringing (docs/deblocking.md)."""
+
+METHODS = ("learned", "boundary")
+INTERIORS = ("bilinear", "gram-schmidt", "inverse-distance")
+EDGE_THRESHOLD = 20_000.0

@@ -1,0 +1,163 @@
+"""`deblock`: from a JPEG, or a picture that was one, to a restored image."""
+
+import io
+import math
+import os
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vqtorch.codebooks.quantizer import whole_number
+from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
+from vqtorch.deblocking.network import Network
+from vqtorch.deblocking.planes import Plane, in_tiles
+from vqtorch.errors import Error, naming, notify
+from vqtorch.io import checkpoints, images, jpeg
+from vqtorch.io.files import PathLike
+from vqtorch.io.images import Picture
+from vqtorch.kernels import devices
+from vqtorch.limits import MAX_PIXELS
+from vqtorch.transforms import blocks, colour
+
+
+def deblock(
+    image: Any,
+    method: str = "learned",
+    *,
+    strength: float | None = None,
+    model: PathLike | None = None,
+    bases: int | None = None,
+    interior: str = INTERIORS[0],
+    threshold: float = EDGE_THRESHOLD,
+    device: torch.device | str | None = None,
+    max_pixels: int = MAX_PIXELS,
+) -> Tensor:
+    """Restore a JPEG, given as a path or as bytes, to uint8 [C, H, W], upright.
+
+    Any other image, or a batch [B, C, H, W], is searched for the grid and the tables of a JPEG that
+    it once was. If it shows none it comes back as it is, with a `Notice`. `strength` replaces the
+    tables by that multiple of the standard ones: 1 is libjpeg's quality 50, and 5 its quality 10.
+
+    `method` is "learned", with a `model` of your own if you like, or the published "boundary",
+    which takes the number of `bases`, their `interior`, and the `threshold` of a real edge.
+    """
+    deblocker = Deblocker(method, strength, model, bases, interior, threshold)
+    where = None if device is None else devices.checked(device)
+    if isinstance(image, str | os.PathLike):
+        return deblocker.file(Path(image), where, max_pixels).pixels
+    if isinstance(image, bytes | bytearray | memoryview):
+        return deblocker.data(bytes(image), "the data", where, max_pixels).pixels
+    pixels = images.as_picture(image, batch=True).pixels.to(where)
+    return (
+        torch.stack(list(map(deblocker.pixels, pixels)))
+        if pixels.ndim == 4
+        else deblocker.pixels(pixels)
+    )
+
+
+@dataclass(frozen=True)
+class Deblocker:
+    method: str = "learned"
+    strength: float | None = None
+    model: PathLike | None = None
+    bases: int | None = None
+    interior: str = INTERIORS[0]
+    threshold: float = EDGE_THRESHOLD
+
+    def __post_init__(self) -> None:
+        for name, known in (("method", METHODS), ("interior", INTERIORS)):
+            if getattr(self, name) not in known:
+                raise Error(
+                    f"there is no {name} {getattr(self, name)!r}; choose from {', '.join(known)}"
+                )
+        for name, value in (("strength", self.strength or 0), ("threshold", self.threshold)):
+            if not isinstance(value, Real) or math.isnan(value) or value < 0:
+                raise Error(f"{name} must be 0 or more, not {value!r}")
+        if self.bases is not None:
+            whole_number(self.bases, "bases", range(boundary.BASES + 1))
+        own = (self.bases, self.interior, self.threshold) != (None, INTERIORS[0], EDGE_THRESHOLD)
+        if own if self.method == "learned" else self.model is not None:
+            raise Error(
+                "bases, interior and threshold are for boundary, and a model is for learned"
+            )
+
+    def network(self, device: torch.device) -> Network:
+        return checkpoints.cached(self.model or checkpoints.newest("deblock"), _load, device)
+
+    def file(self, path: Path, device: torch.device | None, max_pixels: int) -> Picture:
+        with naming(path):
+            return self.data(path.read_bytes(), str(path), device, max_pixels)
+
+    def data(self, data: bytes, name: str, device: torch.device | None, max_pixels: int) -> Picture:
+        plain = images.parse_picture(io.BytesIO(data), name, max_pixels)  # also checks the file
+        pixels = plain.pixels.to(device)
+        stored = jpeg.read(data) if self.strength != 0 else None
+        if stored is None:
+            return Picture(self.pixels(pixels, f"{name}: "), plain.profile)
+        planes = [
+            Plane.of(component, stored.is_chroma(place), pixels.device)
+            for place, component in enumerate(stored.components)
+        ]
+        restored = self._restore(planes, stored.height, stored.width, stored.is_chroma(1))
+        return Picture(stored.finish(restored), plain.profile)
+
+    def pixels(self, image: Tensor, prefix: str = "") -> Tensor:
+        colours, alpha = colour.split_alpha(image)
+        planes = blind.planes_of(colours, self.strength) if self.strength != 0 else None
+        if planes is None:
+            if self.strength is None:
+                notify(f"{prefix}it shows no JPEG blocks, and is left alone; a strength forces it")
+            return image.clone()
+        restored = self._restore(planes, image.shape[1], image.shape[2], len(planes) == 3)
+        return restored if alpha is None else torch.cat([restored, alpha])
+
+    def uniform(self, image: Tensor, step: float) -> Tensor:
+        """Restore uint8 [1 or 3, H, W] whose 8×8 DCTs were all quantized with one step size."""
+        table = torch.full((64,), min(max(step, 1.0), 255.0), device=image.device)
+        planes = [
+            Plane(plane, table, False) for plane in colour.to_ycbcr(blocks.pad(image, 8).float())
+        ]
+        return self._restore(planes, image.shape[1], image.shape[2], len(planes) == 3)
+
+    def _restore(self, planes: list[Plane], height: int, width: int, ycbcr: bool) -> Tensor:
+        """uint8 [len(planes), height, width]. It empties `planes`, to free each when it is done."""
+        result = planes[0].samples.new_empty(len(planes), height, width)
+        for place in range(len(planes)):
+            with torch.inference_mode():
+                pixels = self._plane(planes.pop(0)).pixels(height, width)
+            result[place] = pixels
+        for band in result[:3].split(256, 1) if ycbcr else ():
+            band.copy_(colour.from_ycbcr(band))
+        return result.round_().clamp_(0, 255).byte()
+
+    def _plane(self, plane: Plane) -> Plane:
+        cells = table = plane.table
+        if self.strength is not None:
+            table = tables.scaled(self.strength, plane.chroma).to(cells)
+        if self.method == "boundary":
+            count = (
+                boundary.bases_for(tables.strength_of(table, plane.chroma))
+                if self.bases is None
+                else self.bases
+            )
+            samples = boundary.deblock(
+                plane.samples.clamp(0, 255), count, self.interior, self.threshold
+            )
+        else:
+            network = self.network(cells.device)
+            samples = in_tiles(
+                plane.samples,
+                lambda tile: network(tile[None, None], table.clamp_max(255)[None], cells[None])[
+                    0, 0
+                ],
+                network.reach,
+            )
+        return plane._replace(samples=samples)
+
+
+def _load(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Network:
+    return Network.load(checkpoint).to(device)

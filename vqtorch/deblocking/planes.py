@@ -1,0 +1,52 @@
+"""A picture as JPEG stores it: planes of whole blocks, some subsampled, each with its table."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vqtorch.io.jpeg import Component
+from vqtorch.transforms import blocks, dct
+
+TILE = 768
+
+
+class Plane(NamedTuple):
+    samples: Tensor  # float32 [H, W], in grey levels; block edges are at multiples of 8
+    table: Tensor  # [64]
+    chroma: bool
+    factors: tuple[float, float] = (1, 1)  # pixels for each sample, down and across
+    origin: tuple[int, int] = (0, 0)  # where the picture starts, in pixels
+
+    @classmethod
+    def of(cls, component: Component, chroma: bool, device: torch.device) -> "Plane":
+        table, basis = component.table.to(device), dct.basis(8).float().to(device)
+        pixels = component.coefficients.to(device).float() @ (table[:, None] * basis)
+        return cls(blocks.from_blocks(pixels.add_(128), 8), table, chroma, component.factors)
+
+    def pixels(self, height: int, width: int) -> Tensor:
+        """At full resolution, [height, width]."""
+        full, (top, left) = self.samples.clamp(0, 255), self.origin
+        if self.factors != (1, 1):
+            full = _enlarged(full, self.factors)
+        return full[top : top + height, left : left + width]
+
+
+def _enlarged(samples: Tensor, factors: tuple[float, float]) -> Tensor:
+    size = [round(side * factor) for side, factor in zip(samples.shape, factors, strict=True)]
+    return functional.interpolate(samples[None, None], size, mode="bicubic", antialias=True)[0, 0]
+
+
+def in_tiles(
+    samples: Tensor, work: Callable[[Tensor], Tensor], reach: int, tile: int = TILE
+) -> Tensor:
+    """`work(samples)` in bounded memory, for a `work` that looks at most `reach` pixels away."""
+    result = torch.empty_like(samples)
+    for top in range(0, samples.shape[0], tile):
+        for left in range(0, samples.shape[1], tile):
+            y, x = max(top - reach, 0), max(left - reach, 0)
+            done = work(samples[y : top + tile + reach, x : left + tile + reach])
+            result[top : top + tile, left : left + tile] = done[top - y :, left - x :][:tile, :tile]
+    return result

@@ -1,0 +1,162 @@
+"""Train the network on patches that are compressed on the fly."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vqtorch.codebooks.vectors import Vectors
+from vqtorch.deblocking import muon, tables
+from vqtorch.deblocking.network import Network
+from vqtorch.errors import Error
+from vqtorch.io.datasets import ImageStream
+from vqtorch.training import Run, check_bounds
+from vqtorch.transforms import blocks, colour, dct
+
+PATCH = 64
+CHROMA_SHARE = 0.2
+STRENGTHS = (0.08, 12.0)  # a little beyond libjpeg's qualities 95 and 5
+WARM_UP = 100  # steps
+
+
+@dataclass(frozen=True)
+class Settings:
+    width: int = 48
+    depth: int = 2
+    rounds: int = 20  # each draws new patches from all the images
+    steps: int = 500  # in a round
+    batch: int = 8  # patches in a step, over all processes
+
+    def __post_init__(self) -> None:
+        check_bounds(
+            self,
+            width=(1, 512),
+            depth=(0, 32),
+            rounds=(1, 10**5),
+            steps=(1, 10**5),
+            batch=(1, 4096),
+        )
+
+
+def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor]:
+    network = _new_network(settings, run)
+    moments = {name[8:]: t.clone() for name, t in run.state.items() if name.startswith("moments/")}
+    team, size = run.team, settings.steps * settings.batch
+
+    for lap in run.steps("training", settings.rounds):
+        each = math.ceil(size / team.size / len(images))
+        source = Vectors(_Patches(images, each, run.seed_for("patches", lap, team.rank)), team=team)
+        pool, random = source.sample(size, run.random("sample", lap)).x, run.random("tables", lap)
+        run.state["sampled"] = torch.tensor([len(pool), source.count])
+        totals = pool.new_zeros(2)
+
+        for step in range(settings.steps):
+            rows = (step * settings.batch + torch.arange(settings.batch, device=pool.device)) % len(
+                pool
+            )
+            patches, chroma = pool[rows, 1:].view(-1, 1, PATCH, PATCH), pool[rows, 0].bool()
+            table = _random_tables(chroma, random)
+            mine = slice(team.rank, None, team.size)
+            loss, scores = _loss(network, patches[mine], table[mine])
+            network.zero_grad()
+            loss.backward()
+            _share_gradients(network, run)
+            count = lap * settings.steps + step + 1
+            left = 1 - (count - 1) / (settings.rounds * settings.steps)
+            muon.step(network, moments, count, min(count / WARM_UP, 1) * left)
+            totals += scores
+
+        run.state |= {f"network/{name}": t.clone() for name, t in network.state_dict().items()}
+        run.state |= {f"moments/{name}": t.clone() for name, t in moments.items()}
+        psnr, gain = (team.sum(totals) / size).tolist()
+        run.report({"gain_db": gain, "psnr": psnr})
+    return dict(network.state_dict())
+
+
+def _new_network(settings: Settings, run: Run) -> Network:
+    """Its outputs start at zero, so it begins as the plain shifted-DCT filter."""
+    if settings.batch < run.team.size:
+        raise Error(f"a batch of {settings.batch} is too small for {run.team.size} processes")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(run.seed_for("weights"))
+        network = Network(settings.width, settings.depth)
+    for name, weight in network.named_parameters():
+        if name.startswith("to_"):
+            weight.detach().zero_()
+    saved = {name[8:]: t for name, t in run.state.items() if name.startswith("network/")}
+    network.load_state_dict(saved or network.state_dict())
+    return network.to(run.device)
+
+
+def _loss(network: Network, patches: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    """Also returns the sums of the patches' PSNRs, and of their gains over plain JPEG."""
+    transform, steps = dct.BlockDCT(8), table[..., None, None]
+    decoded = transform.inverse((transform(patches - 128) / steps).round() * steps) + 128
+    restored = network(decoded, table, table)
+    beyond = ((patches == 255) & (restored > 255)) | ((patches == 0) & (restored < 0))
+    error = (restored - patches).masked_fill(beyond, 0).square().mean((1, 2, 3)) + 1 / 12
+    before = (decoded.clamp(0, 255) - patches).square().mean((1, 2, 3)) + 1 / 12
+    scores = 10 * torch.stack([255**2 / error, before / error]).detach().log10().sum(1)
+    # A decibel counts alike at every strength, and for more in a patch with much error.
+    return (error / (before * table[:, :4].mean(1)).sqrt()).sum(), scores
+
+
+def _share_gradients(network: Network, run: Run) -> None:
+    gradients = [weight.grad for weight in network.parameters() if weight.grad is not None]
+    if run.team.size > 1:
+        total = run.team.sum(torch.cat([gradient.flatten() for gradient in gradients]))
+        for gradient, part in zip(
+            gradients, total.split([g.numel() for g in gradients]), strict=True
+        ):
+            gradient.copy_(part.view(gradient.shape))
+
+
+def _random_tables(chroma: Tensor, random: torch.Generator) -> Tensor:
+    """[B, 64]. One in six is flattened, as cameras' and editors' tables are."""
+    wide, narrow, choice, tilt = torch.rand(4, len(chroma), 1, generator=random)
+    strength = torch.where(
+        choice < 0.5, STRENGTHS[0] * (STRENGTHS[1] / STRENGTHS[0]) ** wide, 0.7 * 10**narrow
+    )
+    shape = torch.stack([tables.standard(False), tables.standard(True)]).to(chroma.device)[
+        chroma.long()
+    ]
+    slope = torch.where((6 * choice % 1 < 1 / 6), tilt, 1).to(chroma.device)
+    return (strength.to(chroma.device) * 20 * (shape / 20) ** slope).round().clamp(1, 255)
+
+
+@dataclass(frozen=True)
+class _Patches:
+    """Rows of a flag, 1 for chroma, and a patch. Some are enlarged or noisy, as scans are."""
+
+    images: ImageStream
+    each: int
+    seed: int
+
+    def __iter__(self) -> Iterator[Tensor]:
+        random = torch.Generator().manual_seed(self.seed)
+        for image in self.images:
+            planes = colour.to_ycbcr(colour.to_rgb(image).float())
+            yield torch.stack([_patch(planes, random) for _ in range(self.each)])
+
+
+def _patch(planes: Tensor, random: torch.Generator) -> Tensor:
+    kind, zoom, grain, y, x, symmetry = torch.rand(6, generator=random).tolist()
+    chroma = kind < CHROMA_SHARE
+    plane = planes[1 + (kind < CHROMA_SHARE / 2)] if chroma else planes[0]
+    side = PATCH if zoom < 0.6 else round(PATCH * (1.6 - zoom))
+    side *= 2 if chroma and grain < 0.8 else 1
+    top, left = (
+        int(at * max(1, length - side + 1)) for at, length in zip((y, x), plane.shape, strict=True)
+    )
+    patch = blocks.pad(plane[top : top + side, left : left + side], side)
+    if side != PATCH:
+        patch = functional.interpolate(patch[None, None], PATCH, mode="bicubic", antialias=True)[
+            0, 0
+        ]
+    if not chroma and grain < 0.2:
+        patch = patch + 20 * grain * torch.randn(PATCH, PATCH, generator=random).to(patch.device)
+    patch = blocks.orient(patch, int(8 * symmetry)).round().clamp(0, 255)
+    return torch.cat([patch.new_full((1,), chroma), patch.flatten()])

@@ -1,0 +1,172 @@
+"""Deblockers side by side, on JPEGs made from clean images: ours, none, and ffmpeg's `spp`."""
+
+import io
+import math
+import shutil
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from vqtorch.deblocking import boundary, tables
+from vqtorch.deblocking.api import Deblocker
+from vqtorch.errors import Error
+from vqtorch.evaluation import metrics
+from vqtorch.evaluation.comparison import Comparison, Point
+from vqtorch.evaluation.document import Document, Strip, Table, busiest, plot
+from vqtorch.io import images
+from vqtorch.limits import MAX_PIXELS
+from vqtorch.transforms import blocks
+from vqtorch.transforms.colour import to_grey
+
+PEERS = ("jpeg", "spp")
+_COLUMNS = {
+    "psnr": "PSNR (dB)",
+    "psnr-b": "PSNR-B (dB)",
+    "ssim": "SSIM",
+    "discontinuity": "discontinuity",
+}
+
+
+@dataclass(frozen=True)
+class Restorer:
+    name: str
+    description: str
+    settings: Sequence[int]  # JPEG qualities
+    run: Callable[[bytes, int], Tensor]  # a JPEG and its quality -> uint8 [C, H, W]
+
+
+def compress(image: Tensor, quality: int) -> bytes:
+    """libjpeg's standard tables; 4:2:0 for colour."""
+    images.to_pillow(image).save(file := io.BytesIO(), "JPEG", quality=quality)
+    return file.getvalue()
+
+
+def _decoded(data: bytes, _: int = 0) -> Tensor:
+    return images.parse_picture(io.BytesIO(data), "the data").pixels
+
+
+def ours(
+    method: str, model: Path | None, qualities: Sequence[int], device: torch.device
+) -> Restorer:
+    deblocker = Deblocker(method, model=model)
+    if method == "learned":
+        deblocker.network(device)
+
+    def run(data: bytes, _: int) -> Tensor:
+        return deblocker.data(data, "the data", device, MAX_PIXELS).pixels.cpu()
+
+    return Restorer(
+        method if model is None else f"{method}-{model.stem}", "vqtorch", qualities, run
+    )
+
+
+def spp_filter(quality: int) -> str:
+    """At its best quality, and the strength that measured best on training images."""
+    return f"spp=6:{min(max(round(7.5 * tables.strength_of_quality(quality) ** 0.55), 1), 63)}"
+
+
+def _spp(data: bytes, quality: int) -> Tensor:
+    grey = len(_decoded(data)) == 1
+    scale = "scale=flags=bicubic+accurate_rnd+full_chroma_int"
+    command = f"ffmpeg -v error -f jpeg_pipe -i - -vf {spp_filter(quality)},{scale} -f image2pipe"
+    result = subprocess.run(
+        [*command.split(), "-c:v", "pgm" if grey else "ppm", "-"], input=data, capture_output=True
+    )
+    if result.returncode:
+        raise Error(f"ffmpeg failed: {result.stderr.decode(errors='replace').strip()[:200]}")
+    return _decoded(result.stdout)
+
+
+def available(name: str) -> bool:
+    return name == "jpeg" or shutil.which("ffmpeg") is not None
+
+
+def peer(name: str, qualities: Sequence[int]) -> Restorer:
+    if name not in PEERS:
+        raise Error(f"there is no peer {name!r}; choose from {', '.join(PEERS)}")
+    if not available(name):
+        raise Error("spp needs the ffmpeg program")
+    if name == "jpeg":
+        return Restorer(name, "decoded by Pillow, and left so", qualities, _decoded)
+    return Restorer(name, "ffmpeg's spp=6; times include starting ffmpeg", qualities, _spp)
+
+
+def psnr_b(original: Tensor, image: Tensor) -> float:
+    """Of the luma. Yim and Bovik, "Quality Assessment of Deblocked Images"."""
+    a, b = to_grey(original)[0].double(), to_grey(image)[0].double()
+    steps = [b.diff(dim=0).square(), b.diff(dim=1).square().T]
+    across = torch.cat([step[7::8].flatten() for step in steps])
+    blocking = 0.0
+    if len(across) and min(b.shape) > 1:
+        within = (sum(step.sum() for step in steps) - across.sum()) / (
+            sum(s.numel() for s in steps) - len(across)
+        )
+        blocking = 3 / math.log2(min(b.shape)) * max(float(across.mean() - within), 0)
+    error = float((a - b).square().mean()) + blocking
+    return (
+        min(10 * math.log10(255**2 / error), metrics.PSNR_CEILING)
+        if error
+        else metrics.PSNR_CEILING
+    )
+
+
+def mean_discontinuity(image: Tensor) -> float:
+    """The mean over the luma's blocks of the paper's Eq. 4."""
+    return float(boundary.discontinuity(blocks.pad(to_grey(image)[0], 8).double()).mean())
+
+
+class DeblockComparison(Comparison[Restorer]):
+    """Crops are taken at a JPEG quality."""
+
+    def measure(self, contender: Restorer, image: Tensor, settings: Sequence[float]) -> list[Point]:
+        points = []
+        for quality in map(int, settings):
+            data, start = compress(image, quality), time.perf_counter()
+            result = contender.run(data, quality)
+            seconds, pair = (
+                time.perf_counter() - start,
+                (image.to(self.device), result.to(self.device)),
+            )
+            figures = (
+                float(metrics.psnr(*pair)),
+                psnr_b(*pair),
+                float(metrics.ssim(*pair)[0]),
+                mean_discontinuity(pair[1]),
+            )
+            points.append(dict(zip(_COLUMNS, figures, strict=True)) | {"deblocking_time": seconds})
+        return points
+
+    def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
+        data, window = compress(image, int(at)), busiest(image)
+        crops = [("original", image[window].clone())]
+        for contender in self.contenders:
+            result = contender.run(data, int(at))
+            caption = f"{contender.name}: quality {int(at)}, {metrics.psnr(image, result):.1f} dB"
+            crops.append((caption, result[window].clone()))
+        return [Strip(name, crops)]
+
+    def summary(self) -> Table:
+        note = "PSNR-B and the discontinuity (the paper's Eq. 4, for each block) are of the luma."
+        return self.table_of_means("Restoration", "quality", _COLUMNS, note)
+
+    def document(self) -> Document:
+        def curves(key: str) -> dict[str, metrics.Curve]:
+            return {c.name: (c.settings, self.means(c.name)[key]) for c in self.contenders}
+
+        return Document(
+            "vqtorch: deblockers compared",
+            f"{len(self.points)} images, each saved as a JPEG with libjpeg's standard tables "
+            "(4:2:0 for colour) and restored. Each measure is averaged over the images.",
+            self.summary(),
+            {
+                key: plot(curves(key), "JPEG quality", _COLUMNS[key], bold=1)
+                for key in ("psnr", "psnr-b", "ssim")
+            },
+            self.strips,
+            self.details(),
+        )
