@@ -114,7 +114,8 @@ def test_two_processes_train_a_deblocker_as_well_as_one(cli, images, tmp_path):
         (DEBLOCK, "training 2/"),
     ],
 )
-def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, moment):
+def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, moment, threads):
+    threads(1)  # as in the killed process: a network's sums depend on it
     assert cli("train", *kind, images, "-o", tmp_path / "whole").code == 0
     common = (*kind, images, "-o", tmp_path / "m")
     wait_for(process := start(*common, "--save-every", 0), moment)
