@@ -20,6 +20,7 @@ NOISES = {0.45: 0.7, 2.5: 0.2}  # in a coefficient, from rounding and from clipp
 OUTLIERS = 0.1  # the share that lies anywhere
 SURE = 0.35  # the mean log-likelihood ratio from which a lattice is believed
 ENOUGH = 40.0  # and the total
+CONTRAST = 0.07  # by which the true grid is emptier than three in four others, at least
 _BINS = 4  # for each unit of a coefficient
 
 
@@ -97,11 +98,12 @@ def _emptiness(coefficients: Tensor) -> float:
     return -float(coefficients[:, 1:].abs().clamp_max(4).mean().nan_to_num(4))
 
 
-def _grids(samples: Tensor) -> list[tuple[int, int]]:
-    """The three offsets at which most coefficients vanish."""
+def _grids(samples: Tensor) -> tuple[list[tuple[int, int]], bool]:
+    """The three emptiest offsets, and whether the first stands out, as in a gradient none does."""
     offsets = list(product(range(8), repeat=2))
-    zeros = [_emptiness(_coefficients(samples, *at)) for at in offsets]
-    return [offsets[k] for k in torch.tensor(zeros).argsort(descending=True, stable=True)[:3]]
+    scores = torch.tensor([_emptiness(_coefficients(samples, *at)) for at in offsets])
+    best = scores.argsort(descending=True, stable=True)[:3]
+    return [offsets[k] for k in best], bool(scores.max() > (1 - CONTRAST) * scores.quantile(0.75))
 
 
 def _aligned(samples: Tensor, grid: tuple[int, int]) -> tuple[Tensor, tuple[int, int]]:
@@ -161,7 +163,9 @@ def _snapped(plane: Plane) -> Plane:
 def planes_of(image: Tensor, strength: float | None) -> list[Plane] | None:
     """Of uint8 [1 or 3, H, W]. None if it shows no JPEG, unless a `strength` says it is one."""
     luma, *chroma = colour.to_ycbcr(image.float())
-    grids = _grids(luma)
+    grids, stands_out = _grids(luma)
+    if not stands_out and strength is None:
+        return None
     unclipped = luma.masked_fill(((image == 0) | (image == 255)).any(0), torch.nan)
     fits = ((at, _fit(_coefficients(x, *at), False)) for at in grids for x in (unclipped, luma))
     grid, table = next((fit for fit in fits if fit[1] is not None), (grids[0], None))
