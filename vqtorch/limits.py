@@ -3,6 +3,7 @@
 from vqtorch.errors import Error
 
 MAX_PIXELS = 200_000_000
+MOST_COLORS = 256  # in a palette
 MAX_PROFILE_BYTES = 16 << 20
 MAX_CHECKPOINT_BYTES = 1 << 30
 

@@ -9,8 +9,8 @@ import typer
 from vqtorch.cli import options
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
-from vqtorch.limits import MAX_PIXELS
-from vqtorch.palette import METHODS, MOST_COLORS
+from vqtorch.limits import MAX_PIXELS, MOST_COLORS
+from vqtorch.palette import METHODS
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -17,7 +17,6 @@ from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import models
 from vqtorch.codecs.rate import Target, Trial
-from vqtorch.deblocking.api import Deblocker
 from vqtorch.errors import Error, naming
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture, as_picture
@@ -164,6 +163,8 @@ def _decode(
             [f.payload for f in files], _coded_shape(files[0]), loaded.model
         )
     if deblock:
+        from vqtorch.deblocking.api import Deblocker  # no part of a plain decode's start-up
+
         steps = (loaded.codec.step(file.payload, _coded_shape(file)) for file in files)
         images = torch.stack(list(map(Deblocker().uniform, images, steps)))
     return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images.clone()

@@ -14,8 +14,8 @@ from torch import Tensor
 from vqtorch.errors import Error, FormatError, naming
 from vqtorch.io import images
 from vqtorch.io.files import PathLike, write_atomically
+from vqtorch.limits import MOST_COLORS
 
-MOST_ENTRIES = 256
 MOST_TEXT_BYTES = 1 << 20
 
 Colour = tuple[int, ...]
@@ -91,8 +91,8 @@ def _from_image(image: Tensor) -> Tensor:
 
 
 def _check_count(count: int) -> None:
-    if not 1 <= count <= MOST_ENTRIES:
-        raise FormatError(f"it has {count} colours, and a palette has from 1 to {MOST_ENTRIES}")
+    if not 1 <= count <= MOST_COLORS:
+        raise FormatError(f"it has {count} colours, and a palette has from 1 to {MOST_COLORS}")
 
 
 def _tensor(colours: list[Colour]) -> Tensor:

@@ -15,7 +15,8 @@ from vqtorch.codebooks.quantizer import whole_number
 from vqtorch.errors import Error
 from vqtorch.io import palettes
 from vqtorch.io.images import as_picture
-from vqtorch.palette import METHODS, MOST_COLORS, design, histogram, mapping
+from vqtorch.limits import MOST_COLORS
+from vqtorch.palette import METHODS, design, histogram, mapping
 from vqtorch.palette.histogram import Histogram
 from vqtorch.transforms.colour import common_channels, with_channels
 
