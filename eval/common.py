@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import vqtorch
+from vqtorch.io.clips import Clip
 from vqtorch.io.images import to_pillow
 from vqtorch.transforms.colour import to_grey
 
@@ -31,6 +32,14 @@ def folder(name):
 
 def grey(path):
     return to_grey(vqtorch.read_image(path))
+
+
+def clip_files():
+    return {path.stem.split("_")[0]: path for path in sorted(folder("clips").glob("*_*cif.*"))}
+
+
+def luma_of_clips():
+    return {name: torch.stack([f[0] for f in Clip(path)]) for name, path in clip_files().items()}
 
 
 def image_vectors(dims):

@@ -34,6 +34,19 @@ def scene(channels=3, height=96, width=128, seed=0):
     return torch.from_numpy(image[:, :height, :width].clip(0, 255).round().astype(np.uint8))
 
 
+def panning(frames=4, height=40, width=56, colour=True, seed=0):
+    """A clip's frames, as `io.clips` has them, moving by (2, 1) luma pixels each."""
+    world = scene(3, height + frames + 2, width + 2 * frames + 2, seed)
+    views = (world[:, n : n + height, 2 * n : 2 * n + width] for n in range(frames))
+    return [[view[:1].clone(), view[1:, ::2, ::2].clone()][: 1 + colour] for view in views]
+
+
+def same_frames(a, b):
+    a, b = list(a), list(b)
+    pairs = (pair for x, y in zip(a, b, strict=True) for pair in zip(x, y, strict=True))
+    return len(a) == len(b) and all(x.equal(y) for x, y in pairs)
+
+
 def clusters(count=2000, dims=5, centres=12, seed=0):
     random = torch.Generator().manual_seed(seed)
     means = 10 * torch.randn(centres, dims, generator=random)

@@ -12,6 +12,7 @@ LAYERS = [
     "evaluation",
     "codecs",
     "deblocking",
+    "motion",
     "palette",
     "codebooks",
     "transforms",

@@ -12,17 +12,21 @@ if TYPE_CHECKING:
     from vqtorch.codebooks.sofm import SOFM
     from vqtorch.codecs.api import decode, encode
     from vqtorch.codecs.training import train_codec
+    from vqtorch.codecs.video.api import decode_clip, encode_clip
     from vqtorch.deblocking.api import deblock
     from vqtorch.evaluation.board import TensorBoard
     from vqtorch.io.images import read_image
+    from vqtorch.motion.api import compensate, estimate_motion
     from vqtorch.palette.api import quantize_colors
     from vqtorch.training import Progress
     from vqtorch.transforms.dct import BlockDCT
+    from vqtorch.transforms.qmf import QMF
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LBG",
+    "QMF",
     "SOFM",
     "BlockDCT",
     "Error",
@@ -32,9 +36,13 @@ __all__ = [
     "Notice",
     "Progress",
     "TensorBoard",
+    "compensate",
     "deblock",
     "decode",
+    "decode_clip",
     "encode",
+    "encode_clip",
+    "estimate_motion",
     "nearest",
     "quantize_colors",
     "read_image",
@@ -44,14 +52,19 @@ __all__ = [
 # Imported on first use, so that `vqtorch --help` does not wait for torch.
 _HOMES = {
     "LBG": "codebooks.lbg",
+    "QMF": "transforms.qmf",
     "SOFM": "codebooks.sofm",
     "BlockDCT": "transforms.dct",
     "ImageBlocks": "codebooks.image_blocks",
     "Progress": "training",
     "TensorBoard": "evaluation.board",
+    "compensate": "motion.api",
     "deblock": "deblocking.api",
     "decode": "codecs.api",
+    "decode_clip": "codecs.video.api",
     "encode": "codecs.api",
+    "encode_clip": "codecs.video.api",
+    "estimate_motion": "motion.api",
     "nearest": "codebooks.quantizer",
     "quantize_colors": "palette.api",
     "read_image": "io.images",

@@ -3,9 +3,18 @@
 from vqtorch.errors import Error
 
 MAX_PIXELS = 200_000_000
+MAX_FRAMES = 1_000_000
 MOST_COLORS = 256  # in a palette
 MAX_PROFILE_BYTES = 16 << 20
 MAX_CHECKPOINT_BYTES = 1 << 30
+
+
+def check_frames(count: int, max_frames: int) -> None:
+    if count > max_frames:
+        raise Error(
+            f"it is over the limit of {max_frames:,} frames; "
+            "raise it with --max-frames or max_frames="
+        )
 
 
 def check_pixels(width: int, height: int, max_pixels: int) -> None:

@@ -1,13 +1,16 @@
 """The `.vq` file: a header, optional chunks, a codec's payload and a checksum (docs/formats.md)."""
 
+import io
 import struct
 import zlib
 from dataclasses import dataclass, field
+from typing import BinaryIO
 
 from vqtorch.errors import FormatError
 
 MAGIC = b"\x89VQ\n"
 VERSION = 1
+VIDEO = 4  # the codec of clips
 FINGERPRINT_BYTES = 6
 
 _HEADER = struct.Struct(f"<4sBBBBII{FINGERPRINT_BYTES}sI")
@@ -43,34 +46,54 @@ class Container:
 
     @classmethod
     def unpack(cls, data: bytes) -> "Container":
-        if not data:
-            raise FormatError("the file is empty")
-        if not MAGIC.startswith(data[: len(MAGIC)]):
-            raise FormatError("not a .vq file")
-        if len(data) > len(MAGIC) and (version := data[len(MAGIC)]) > VERSION:
-            raise FormatError(
-                f"format version {version} needs a newer vqtorch; this one reads up to {VERSION}"
-            )
-        at = 0
+        """The whole of an image's file."""
+        file = cls.read(stream := io.BytesIO(data))
+        if file.codec == VIDEO:
+            raise FormatError("it holds a clip, not an image: use decode_clip")
+        if stray := len(data) - stream.tell():
+            raise FormatError(f"damaged: {stray} stray bytes follow the checksum")
+        return file
+
+    @classmethod
+    def read(cls, stream: BinaryIO) -> "Container":
+        """From the start of a file up to the checksum, which a clip's packets follow."""
+        size, checksum = stream.seek(0, io.SEEK_END), 0
+        stream.seek(0)
+        _check_start(stream.read(len(MAGIC) + 1))
+        stream.seek(0)
 
         def take(length: int) -> bytes:
-            nonlocal at
-            at += length
-            if at > len(data):
-                raise FormatError(f"truncated: it has {len(data)} bytes and needs at least {at}")
-            return data[at - length : at]
+            nonlocal checksum
+            if (end := stream.tell() + length) > size:
+                raise FormatError(f"truncated: it has {size} bytes and needs at least {end}")
+            checksum = zlib.crc32(data := stream.read(length), checksum)
+            return data
 
         fields = _HEADER.unpack(take(_HEADER.size))
         _, version, codec, channels, chunk_count, width, height, fingerprint, length = fields
         chunks = {}
         for _ in range(chunk_count):
-            tag, size = _CHUNK.unpack(take(_CHUNK.size))
-            chunks[tag] = take(size)
+            tag, count = _CHUNK.unpack(take(_CHUNK.size))
+            chunks[tag] = take(count)
         payload = take(length)
-        if (zlib.crc32(data[:at]),) != _CHECKSUM.unpack(take(_CHECKSUM.size)):
+        if (checksum,) != _CHECKSUM.unpack(take(_CHECKSUM.size)):
             raise FormatError("damaged: the checksum does not match")
-        if at < len(data):
-            raise FormatError(f"damaged: {len(data) - at} stray bytes follow the checksum")
         if not (version and width and height and 1 <= channels <= 4):
             raise FormatError("damaged: the header describes no image")
         return cls(codec, channels, width, height, fingerprint.hex(), payload, chunks)
+
+
+def _check_start(start: bytes) -> None:
+    if not start:
+        raise FormatError("the file is empty")
+    if not MAGIC.startswith(start[: len(MAGIC)]):
+        raise FormatError("not a .vq file")
+    if len(start) > len(MAGIC) and (version := start[len(MAGIC)]) > VERSION:
+        raise FormatError(
+            f"format version {version} needs a newer vqtorch; this one reads up to {VERSION}"
+        )
+
+
+def holds_clip(start: bytes) -> bool:
+    """Judged by the first six bytes of a file."""
+    return start.startswith(MAGIC) and start[5:6] == bytes([VIDEO])

@@ -106,16 +106,29 @@ class Coder(ABC):
             coded[some] = self._bits(widths[some], values[some] & ((1 << widths[some]) - 1))
         return coded
 
-    def naturals(self, name: str, context: Context, values: Tensor) -> Tensor:
-        """Values in `range(2^(A - 1))`: the bit length by table, then the bits after the first."""
-        lengths = self.symbols(name, context, bit_length(values))
+    def _lengths(self, table: str | Tensor, context: Context, values: Tensor) -> Tensor:
+        if isinstance(table, str):
+            return self.symbols(table, context, bit_length(values))
+        return self.adaptive(table, context, bit_length(values))
+
+    def naturals(self, table: str | Tensor, context: Context, values: Tensor) -> Tensor:
+        """Values in `range(2^(A - 1))`: the bit length, then the bits after the first.
+
+        The length is coded by a named table, or by adaptive counts.
+        """
+        lengths = self._lengths(table, context, values)
         return (1 << lengths >> 1) + self.bits((lengths - 1).clamp_min(0), values)
 
-    def integers(self, name: str, context: Context, values: Tensor) -> Tensor:
+    def integers(self, table: str | Tensor, context: Context, values: Tensor) -> Tensor:
         """Signed values: the magnitude as in `naturals`, with the sign as one more, lowest, bit."""
-        lengths = self.symbols(name, context, bit_length(values.abs()))
+        lengths = self._lengths(table, context, values.abs())
         rest = self.bits(lengths, 2 * values.abs() + (values < 0))
         return ((1 << lengths >> 1) + (rest >> 1)) * (1 - 2 * (rest & 1))
+
+
+def fade(counts: Tensor, memory: int = 4096) -> None:
+    """Scale each row of adaptive `counts` down to `memory`, so that it goes on adapting."""
+    counts.copy_(counts * memory // counts.sum(-1, keepdim=True).clamp_min(memory))
 
 
 def _rows(table: Tensor, context: Context, values: Tensor) -> Tensor:

@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 import vqtorch
-from vqtorch.cli import deblock, decode, demo, encode, evaluate, info, palette, terminal, train
+from vqtorch.cli import (
+    deblock,
+    decode,
+    demo,
+    encode,
+    evaluate,
+    info,
+    motion,
+    palette,
+    terminal,
+    train,
+)
 
 
 def _group(text: str) -> typer.Typer:
@@ -28,6 +39,7 @@ for command in (
     info.info,
     palette.palette,
     deblock.deblock,
+    motion.motion,
     demo.demo,
 ):
     app.command()(command)
@@ -38,12 +50,14 @@ app.add_typer(
 trainers.command()(train.codebook)
 trainers.command()(train.sofm)
 trainers.command()(train.eapc)
+trainers.command()(train.video)
 trainers.command()(train.deblock)
 
 app.add_typer(evaluations := _group("Measure vqtorch beside the standard tools."), name="eval")
 evaluations.command()(evaluate.codec)
 evaluations.command()(evaluate.palette)
 evaluations.command()(evaluate.deblock)
+evaluations.command()(evaluate.motion)
 
 
 def _show_version(asked: bool) -> None:

@@ -4,8 +4,10 @@ from typing import Annotated
 import typer
 
 from vqtorch.bitstream import container
-from vqtorch.cli import options
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.cli import options, terminal
+from vqtorch.errors import Error
+from vqtorch.io import files
+from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
 
 
 def decode(
@@ -15,11 +17,20 @@ def decode(
     deblock: Annotated[
         bool, typer.Option("--deblock", help="Then run the learned deblocker.")
     ] = False,
+    scale: Annotated[int, typer.Option(help="2 or 4 gives a clip at half or quarter size.")] = 1,
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
+    max_frames: options.MaxFrames = MAX_FRAMES,
     force: options.Force = False,
 ) -> None:
-    """Decode .vq files to PNG, or to the lossless format that OUT names."""
+    """Decode .vq files.
+
+    An image becomes PNG, or the lossless format that OUT names. A clip becomes .y4m, .yuv or, if
+    OUT is a new name with no suffix, a folder of PNGs.
+    """
+    with options.usage():
+        if scale not in (1, 2, 4):
+            raise Error(f"--scale must be 1, 2 or 4, not {scale}")
     found = options.sources(inputs, output, is_vq, ".vq files")
 
     from vqtorch.codecs import api, models
@@ -29,19 +40,44 @@ def decode(
     if model is not None:
         models.load(model, where)  # a bad model is one error, not one for each file
 
-    def work(source: Path, destination: Path) -> tuple[Path, str]:
+    def image(source: Path, destination: Path) -> str:
+        if scale != 1:
+            raise Error(f"{source}: it is an image, and --scale is for clips")
         picture = api.decode_picture(source, model, where, max_pixels, deblock)
         images.write_picture(picture, destination)
-        return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
+        return f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 
-    options.convert(options.destinations(inputs, found, output, ".png"), force, "decoding", work)
+    def clip(source: Path, destination: Path) -> str:
+        from vqtorch.codecs.video.api import decode_clip
+
+        if deblock:
+            raise Error(f"{source}: it is a clip, and --deblock is for images")
+        with terminal.counting(len(found) == 1) as count:
+            frames = decode_clip(
+                source,
+                destination,
+                scale=scale,
+                model=model,
+                device=where,
+                max_pixels=max_pixels,
+                max_frames=max_frames,
+                callback=count,
+            )
+        return f"{frames} frames"
+
+    def work(source: Path, destination: Path) -> tuple[Path, str]:
+        return destination, (clip if is_clip(source) else image)(source, destination)
+
+    plan = {
+        source: target.with_suffix(".y4m") if target != Path(output) and is_clip(source) else target
+        for source, target in options.destinations(inputs, found, output, ".png").items()
+    }
+    options.convert(plan, force, "decoding", work)
 
 
 def is_vq(path: Path) -> bool:
-    if path.suffix.lower() == ".vq":
-        return True
-    try:
-        with path.open("rb") as file:
-            return file.read(len(container.MAGIC)) == container.MAGIC
-    except OSError:
-        return False
+    return path.suffix.lower() == ".vq" or files.start_of(path).startswith(container.MAGIC)
+
+
+def is_clip(path: Path) -> bool:
+    return container.holds_clip(files.start_of(path))

@@ -1,5 +1,6 @@
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +10,7 @@ from vqtorch import codecs, deblocking
 from vqtorch.cli import options, terminal
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
 from vqtorch.palette import METHODS
 
 if TYPE_CHECKING:
@@ -150,6 +151,53 @@ def deblock(
     _run(comparison, data, grey, logdir, report, as_json, max_pixels, force)
 
 
+def motion(
+    data: Annotated[
+        list[str],
+        typer.Argument(metavar="DATA...", help="Clips, or folders of clips or of frames."),
+    ],
+    method: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
+    ] = None,
+    subpel: Annotated[
+        list[int] | None, typer.Option(help="Steps to a pixel; repeatable. [default: 1]")
+    ] = None,
+    block: options.Block = 8,
+    radius: options.Radius = 15,
+    overlap: options.Overlap = False,
+    frame_size: options.FrameSize = None,
+    logdir: options.Logdir = None,
+    report: Report = None,
+    as_json: options.Json = False,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    max_frames: options.MaxFrames = MAX_FRAMES,
+    force: options.Force = False,
+) -> None:
+    """Compare motion estimators with each other, and with the plain frame difference."""
+    from vqtorch.evaluation.motion import MotionComparison, Searcher
+    from vqtorch.io import clips
+    from vqtorch.motion import METHODS
+
+    size, steps = options.frame_size(frame_size), sorted(set(subpel or [1]))
+    with options.usage():
+        names = dict.fromkeys([*(method or METHODS), "difference"])
+        field = [Searcher(name, steps, block, radius, overlap) for name in names]
+    comparison = MotionComparison(field, options.device(device), bool(report or logdir))
+
+    def work(item: files.Found) -> None:
+        name = item.path if str(item.name) in comparison.clips else item.name
+        with naming(item.path):
+            frames = clips.Clip(item.path, size, None, max_pixels, max_frames)
+            comparison.add_clip(str(name), frames, lambda *_: None)
+
+    found = clips.find(data)
+    with reported(comparison, logdir, report, as_json, force):
+        failures = terminal.each(found, "evaluating", work)
+    if failures:
+        raise typer.Exit(1)
+
+
 def _peers(asked: str | None, known: Iterable[str], available: Callable[[str], bool]) -> list[str]:
     if asked is not None:
         return [] if asked == "none" else list(dict.fromkeys(asked.replace(" ", "").split(",")))
@@ -169,17 +217,8 @@ def _run(
     max_pixels: int,
     force: bool,
 ) -> None:
-    from vqtorch.evaluation import board
-    from vqtorch.evaluation.report import render
     from vqtorch.io import images
     from vqtorch.transforms.colour import split_alpha, to_grey
-
-    found = files.find(data, images.is_image, "images")
-    results = (
-        [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders] if logdir else []
-    )
-    for path in [*results, *([report] if report else [])]:
-        files.check_free(path, force)
 
     def work(item: files.Found) -> None:
         image = split_alpha(images.read_image(item.path, max_pixels=max_pixels))[0]
@@ -187,17 +226,40 @@ def _run(
         with naming(item.path):
             comparison.add(str(name), to_grey(image) if grey else image)
 
-    failures = terminal.each(found, "evaluating", work)
-    if comparison.points:
-        if as_json:
-            print(json.dumps(comparison.results(), indent=2))
-        else:
-            terminal.show_table(comparison.summary())
-        if report:
-            files.write_atomically(report, render(comparison.document()))
-        if logdir:
-            comparison.log(logdir)
-            for path, result in zip(results, comparison.results(), strict=True):
-                files.write_atomically(path, json.dumps(result, indent=2).encode())
+    found = files.find(data, images.is_image, "images")
+    with reported(comparison, logdir, report, as_json, force):
+        failures = terminal.each(found, "evaluating", work)
     if failures:
         raise typer.Exit(1)
+
+
+@contextmanager
+def reported(
+    comparison: "Comparison[Any]",
+    logdir: Path | None,
+    report: Path | None,
+    as_json: bool,
+    force: bool,
+) -> Iterator[None]:
+    """Check the outputs, let the body measure, then show and write what it found."""
+    from vqtorch.evaluation import board
+    from vqtorch.evaluation.report import render
+
+    results = (
+        [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders] if logdir else []
+    )
+    for path in [*results, *([report] if report else [])]:
+        files.check_free(path, force)
+    yield
+    if not comparison.points:
+        return
+    if as_json:
+        print(json.dumps(comparison.results(), indent=2))
+    else:
+        terminal.show_table(comparison.summary())
+    if report:
+        files.write_atomically(report, render(comparison.document()))
+    if logdir:
+        comparison.log(logdir)
+        for path, result in zip(results, comparison.results(), strict=True):
+            files.write_atomically(path, json.dumps(result, indent=2).encode())

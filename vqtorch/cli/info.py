@@ -20,7 +20,9 @@ def info(
     with naming(file):
         with file.open("rb") as stream:
             start = stream.read(9)
-        if is_vq(file):
+        if container.holds_clip(start):
+            facts = _describe_clip(file)
+        elif is_vq(file):
             facts = _describe_image(file.read_bytes(), model)
         elif start[8:] == b"{":
             facts = _describe_checkpoint(file)
@@ -35,19 +37,34 @@ def info(
         terminal.result(f"{name.replace('_', ' '):18}{value}")
 
 
-def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
-    file = container.Container.unpack(data)
+def _describe_header(file: container.Container, size: int) -> dict[str, Any]:
+    from vqtorch.codecs import models
 
-    from vqtorch.codecs import api, models
-
-    facts = {
-        "format_version": data[len(container.MAGIC)],
+    return {
+        "format_version": container.VERSION,
         "codec": models.codec_of(file),
         "model": file.fingerprint,
         "width": file.width,
         "height": file.height,
         "channels": file.channels,
-        "bytes": len(data),
+        "bytes": size,
+    }
+
+
+def _describe_clip(path: Path) -> dict[str, Any]:
+    from vqtorch.codecs.video import api
+
+    with path.open("rb") as stream:
+        header = _describe_header(container.Container.read(stream), path.stat().st_size)
+    return header | api.describe(path)
+
+
+def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
+    file = container.Container.unpack(data)
+
+    from vqtorch.codecs import api
+
+    facts = _describe_header(file, len(data)) | {
         "bpp": round(len(data) * 8 / (file.width * file.height), 5),
         "chunks": {tag.decode("latin-1"): len(body) for tag, body in file.chunks.items()},
     }

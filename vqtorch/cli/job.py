@@ -100,7 +100,7 @@ def _announce(path: Path, checkpoint: checkpoints.Checkpoint) -> None:
     terminal.result(f"{path}: {checkpoint.kind} model {checkpoint.fingerprint}, from {source}")
     if data.get("sampled_vectors", 0) < data.get("vectors", 0):
         sample = f"a sample of {data['sampled_vectors']:,} of the {data['vectors']:,} vectors"
-        if checkpoint.kind in ("eapc", "deblock"):
+        if checkpoint.kind in ("eapc", "video", "deblock"):
             terminal.result(f"Each round saw {sample}.")
         else:
             terminal.result(f"It started from {sample}; later passes read them all.")

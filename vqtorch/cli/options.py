@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ import typer
 from vqtorch.cli import terminal
 from vqtorch.errors import Error
 from vqtorch.io import files
+from vqtorch.motion import METHODS
 
 if TYPE_CHECKING:
     import torch
@@ -34,6 +36,23 @@ OnePredictor = Annotated[
     bool, typer.Option("--one-predictor", help="eapc: use the flat predictor at edges too.")
 ]
 NoSplitting = Annotated[bool, typer.Option("--no-splitting", help="eapc: never split a block.")]
+
+Method = Annotated[str, typer.Option(metavar="NAME", help=f"Motion search: {', '.join(METHODS)}.")]
+Block = Annotated[int, typer.Option(help="The side of a moving block.")]
+Radius = Annotated[int, typer.Option(help="The longest move, in pixels.")]
+Subpel = Annotated[int, typer.Option(help="Steps of motion to a pixel: 1, 2 or 4.")]
+Overlap = Annotated[bool, typer.Option("--overlap", help="Blend moved blocks into each other.")]
+FrameSize = Annotated[str | None, typer.Option(metavar="WxH", help="Of raw YUV 4:2:0.")]
+MaxFrames = Annotated[int, typer.Option(min=1, help="Refuse longer clips.")]
+
+
+def frame_size(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    with usage():
+        if not (sides := re.fullmatch(r"([1-9][0-9]{0,8})[xX×]([1-9][0-9]{0,8})", text)):
+            raise Error(f"--frame-size must be like 352x288, not {text!r}")
+    return int(sides[1]), int(sides[2])
 
 
 def switches(one_predictor: bool, no_splitting: bool) -> dict[str, bool]:

@@ -84,6 +84,17 @@ def each(items: Sequence[Item], doing: str, work: Callable[[Item], object]) -> i
 
 
 @contextmanager
+def counting(wanted: bool = True) -> Iterator[Callable[[int], None]]:
+    """A pulsing bar for a clip, whose length is not known. Tell it the frames done."""
+    with _bars(wanted) as bars:
+        task = bars.add_task("frames", total=None, figures="")
+        try:
+            yield lambda count: bars.update(task, figures=str(count))
+        finally:
+            bars.remove_task(task)
+
+
+@contextmanager
 def training_bars() -> Iterator[Callback]:
     """A bar for each stage or, where there is no terminal, a line for each step."""
     with _bars() as bars:

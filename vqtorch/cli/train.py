@@ -165,6 +165,35 @@ def eapc(
         started.tensors.update(eapc.train(started.images, settings, started.run))
 
 
+def video(
+    data: Data,
+    output: Output,
+    codebook_bits: Annotated[int, typer.Option(help="Of each context's codebook.")] = 9,
+    sample: Annotated[int, typer.Option(help="Training vectors in a round.")] = 2_000_000,
+    rounds: Annotated[int, typer.Option(help="Of coding the clips and designing anew.")] = 2,
+    logdir: options.Logdir = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    save_every: SaveEvery = 60,
+    workers: Workers = None,
+    credit: Credit = None,
+    device: options.Device = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+    force: options.Force = False,
+) -> None:
+    """Train the video coder's codebooks, on short clips that it makes by moving your images."""
+    from vqtorch.cli import job
+    from vqtorch.codecs import video
+
+    with options.usage():
+        settings = video.Settings(codebook_bits, sample, rounds)
+    request = job.Request(
+        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
+    )
+    with job.training("video", asdict(settings), request) as started:
+        started.tensors.update(video.train(started.images, settings, started.run))
+
+
 def deblock(
     data: Data,
     output: Output,

@@ -1,4 +1,7 @@
-"""The image codecs. Each is a package with the names of `Codec`, and a line in `NUMBERS`."""
+"""The codecs. Each for images is a package with the names of `Codec`, and a line in `NUMBERS`.
+
+`video`, for clips, has only the `Model`, `Settings` and `train` of those.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
+from vqtorch.bitstream.container import VIDEO
 from vqtorch.errors import Error
 
 if TYPE_CHECKING:
@@ -14,6 +18,7 @@ if TYPE_CHECKING:
     from vqtorch.training import Run
 
 NUMBERS = {"sofm": 1, "eapc": 2}  # as a file's header names them
+KINDS = NUMBERS | {"video": VIDEO}
 DEFAULT = "sofm"
 DEFAULT_QUALITY = 60.0
 
@@ -47,6 +52,6 @@ class Codec(Protocol):
 
 
 def named(name: str) -> Codec:
-    if name not in NUMBERS:
-        raise Error(f"there is no codec {name!r}; choose from {', '.join(NUMBERS)}")
+    if name not in KINDS:
+        raise Error(f"there is no codec {name!r}; choose from {', '.join(KINDS)}")
     return cast(Codec, import_module(f"vqtorch.codecs.{name}"))

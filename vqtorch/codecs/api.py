@@ -1,6 +1,5 @@
 """`encode` and `decode`: whole images to `.vq` files and back, with any codec."""
 
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -23,6 +22,7 @@ from vqtorch.io.images import Picture, as_picture
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS, MAX_PROFILE_BYTES, check_pixels
 from vqtorch.transforms.colour import split_alpha
+from vqtorch.transforms.distortion import decibels, squared_error
 
 Data = bytes | bytearray | memoryview | PathLike
 BATCH_PIXELS = 1 << 23  # that a codec is given at once
@@ -98,9 +98,7 @@ def _encoder(
 
 
 def _psnr(a: Tensor, b: Tensor) -> float:
-    pairs = zip(a.flatten().split(1 << 22), b.flatten().split(1 << 22), strict=True)
-    error = sum(int((x.int() - y).square().sum()) for x, y in pairs)
-    return 10 * math.log10(255**2 * a.numel() / error) if error else math.inf
+    return decibels(squared_error(a, b) / a.numel())
 
 
 def decode(

@@ -26,6 +26,9 @@ class Loaded(NamedTuple):
         return [argument.name for argument in arguments if argument.kind == argument.KEYWORD_ONLY]
 
     def check(self, options: Iterable[str]) -> None:
+        """That this model codes images, with these options."""
+        if self.name not in codecs.NUMBERS:
+            raise Error(f"{self.name} codes clips, not images")
         for name in sorted(set(options) - set(self.options)):
             raise Error(f"{self.name} has no option {name!r}")
 
@@ -35,7 +38,7 @@ def load(path: PathLike, device: torch.device) -> Loaded:
 
 
 def _build(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Loaded:
-    if checkpoint.kind not in codecs.NUMBERS:
+    if checkpoint.kind not in codecs.KINDS:
         raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a codec's model")
     codec = codecs.named(checkpoint.kind)
     return Loaded(
@@ -54,7 +57,7 @@ def for_encoding(name: str | None, path: PathLike | None, device: torch.device) 
 
 
 def codec_of(file: Container) -> str:
-    for name, number in codecs.NUMBERS.items():
+    for name, number in codecs.KINDS.items():
         if number == file.codec:
             return name
     raise FormatError(f"its codec, number {file.codec}, needs a newer vqtorch")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 from vqtorch.codecs import DEFAULT_QUALITY
 from vqtorch.errors import Error, notify
@@ -17,6 +17,20 @@ PSNR_TOLERANCE = 0.04  # dB
 class Trial(NamedTuple):
     data: bytes  # the whole file
     psnr: float
+
+    @property
+    def size(self) -> int:
+        return len(self.data)
+
+
+class Measured(Protocol):
+    @property
+    def size(self) -> int: ...
+    @property
+    def psnr(self) -> float: ...
+
+
+Outcome = TypeVar("Outcome", bound=Measured)
 
 
 @dataclass(frozen=True)
@@ -36,7 +50,7 @@ class Target:
             if name != "quality" and value <= 0:
                 raise Error(f"{name} must be above 0, not {value}")
 
-    def meet(self, attempt: Callable[[float], Trial], pixels: int) -> Trial:
+    def meet(self, attempt: Callable[[float], Outcome], pixels: int) -> Outcome:
         """The file that comes closest, from below a size and from above a PSNR."""
         if self.psnr is not None:
             return _meet_psnr(attempt, self.psnr)
@@ -64,18 +78,18 @@ class Target:
 
 
 def _meet_size(
-    attempt: Callable[[float], Trial], budget: int, show: Callable[[int], str], asked: str
-) -> Trial:
-    def room(trial: Trial) -> float:
-        return math.log(max(budget, 1) / len(trial.data))
+    attempt: Callable[[float], Outcome], budget: int, show: Callable[[int], str], asked: str
+) -> Outcome:
+    def room(trial: Outcome) -> float:
+        return math.log(max(budget, 1) / trial.size)
 
     best = _search(attempt, room, -0.06, SIZE_TOLERANCE)
-    if not 0.97 * budget - 4 <= len(best.data) <= budget:
-        notify(f"{asked} is out of reach; the nearest is {show(len(best.data))}")
+    if not 0.97 * budget - 4 <= best.size <= budget:
+        notify(f"{asked} is out of reach; the nearest is {show(best.size)}")
     return best
 
 
-def _meet_psnr(attempt: Callable[[float], Trial], psnr: float) -> Trial:
+def _meet_psnr(attempt: Callable[[float], Outcome], psnr: float) -> Outcome:
     best = _search(attempt, lambda trial: min(trial.psnr - psnr, 100), 0.35, PSNR_TOLERANCE)
     if not psnr <= best.psnr <= psnr + 1 and best.psnr != math.inf:
         notify(f"{psnr:g} dB is out of reach; the nearest is {best.psnr:.2f} dB")
@@ -83,11 +97,11 @@ def _meet_psnr(attempt: Callable[[float], Trial], psnr: float) -> Trial:
 
 
 def _search(
-    attempt: Callable[[float], Trial],
-    room: Callable[[Trial], float],
+    attempt: Callable[[float], Outcome],
+    room: Callable[[Outcome], float],
     slope: float,
     tolerance: float,
-) -> Trial:
+) -> Outcome:
     """The trial with the least `room` that is not negative; failing that, with the most.
 
     `room` changes by roughly `slope` for each point of quality. Secant steps are kept inside the
@@ -98,7 +112,7 @@ def _search(
     for _ in range(TRIALS):
         trial = attempt(quality)
         gap = room(trial)
-        rank = (gap < 0, abs(gap), -trial.psnr, len(trial.data))
+        rank = (gap < 0, abs(gap), -trial.psnr, trial.size)
         if best is None or rank < best[0]:
             best = rank, trial
         if 0 <= gap <= tolerance:

@@ -3,8 +3,10 @@
 import glob
 import os
 import secrets
+import shutil
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -81,6 +83,17 @@ def _expand(pattern: Path) -> Iterator[Found]:
             yield Found(path, path.relative_to(root))
 
 
+def start_of(path: Path) -> bytes:
+    """Enough of a file to tell its kind; nothing for what is not a readable file."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(16)
+    except OSError:
+        pass
+    return b""
+
+
 def name_outputs(found: Sequence[Found], folder: Path, suffix: str) -> list[Path]:
     """A path under `folder` for each input, with `suffix`, the tree kept and no two alike.
 
@@ -119,18 +132,51 @@ def check_free(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
 
 def write_atomically(path: PathLike, data: bytes) -> None:
     """Leave either the whole of `data` at `path`, or what was there before."""
-    with naming(path):
-        if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/stdout
-            Path(path).write_bytes(data)
-            return
-        target = Path(path).resolve()
-        target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".{secrets.token_hex(8)}.part")
-        try:
-            with temporary.open("xb") as file:
-                file.write(data)
-                file.flush()
+    with replacing(path) as put:
+        put(data)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Callable[[bytes], None]]:
+    """A function that appends to a new file, which takes the place of `path` if all goes well."""
+    with ExitStack() as stack:
+        with naming(path):
+            direct = Path(path).is_char_device() or Path(path).is_fifo()  # such as /dev/stdout
+            temporary = Path(path) if direct else _beside(path)
+            file = stack.enter_context(temporary.open("wb" if direct else "xb", buffering=0))
+            if not direct:
+                stack.callback(temporary.unlink, missing_ok=True)
+
+        def put(data: bytes) -> None:
+            with naming(path):
+                rest = memoryview(data)
+                while rest:
+                    rest = rest[file.write(rest) :]
+
+        yield put
+        if not direct:
+            with naming(path):
                 os.fsync(file.fileno())
-            temporary.replace(target)
-        finally:
-            temporary.unlink(missing_ok=True)
+                file.close()
+                temporary.replace(Path(path).resolve())
+
+
+@contextmanager
+def new_folder(path: Path) -> Iterator[Path]:
+    """A folder to fill, which appears at `path` if all goes well."""
+    with naming(path):
+        if path.exists():
+            raise Error("exists; the frames need a new folder")
+        (temporary := _beside(path)).mkdir()
+    try:
+        yield temporary
+        with naming(path):
+            temporary.rename(path)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _beside(path: PathLike) -> Path:
+    """A hidden, unused name on the same file system."""
+    (folder := Path(path).resolve().parent).mkdir(parents=True, exist_ok=True)
+    return folder / f".{secrets.token_hex(8)}.part"

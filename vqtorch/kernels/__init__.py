@@ -134,3 +134,40 @@ def diffuse(
     kind 0 passes no error on. `strength` is in 256ths.
     """
     return _backend(points).diffuse(points, kinds, entries, ~allowed * (1 << 20), limits, strength)
+
+
+def match(
+    current: Tensor,
+    phases: Tensor,
+    centres: Tensor,
+    offsets: Tensor,
+    limit: int,
+    enough: Tensor | None = None,
+    prior: tuple[Tensor, int] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Each block's first vector of least cost, int32 [B, R, C, 2], and that cost, int64 [B, R, C].
+
+    `current` [B, H, W] is uint8 or int32, in whole blocks. `phases` [B, S, S, H + 2m, W + 2m] is
+    the reference at S×S fractions of a pixel, with a margin m beyond `limit` / S. A block tries
+    each of its `centres` [B, R, C, N, 2] plus each of `offsets` [M, 2], clamped to ±`limit`,
+    unless the first of these costs no more than `enough` [B].
+
+    The cost is the squared error. A `prior` of vectors [B, R, C, 2] and a penalty adds that much
+    for each bit of the gap from them.
+    """
+    expected, penalty = prior or (centres[:0, :, :, 0], 0)
+    enough = current.new_zeros(len(current), dtype=torch.int64) if enough is None else enough
+    return _backend(current).match(
+        current, phases, centres, offsets, limit, enough, expected, penalty
+    )
+
+
+def patches(
+    images: Tensor, field: Tensor, block: int, start: int, side: int, taps: Tensor
+) -> Tensor:
+    """Displaced squares of int32 `images` [B, H, W], whose edges repeat: [B, R, C, side, side].
+
+    Square (r, c) begins at `start` + `block`·(r, c), plus its vector in `field` [B, R, C, 2], which
+    is in S-ths of a pixel. `taps` [S, T] interpolate, in 64ths. All sums must fit int32.
+    """
+    return _backend(images).patches(images, field, block, start, side, taps)

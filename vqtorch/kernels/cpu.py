@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vqtorch.kernels import cpu_bank, cpu_cells, cpu_colours, cpu_search
+from vqtorch.kernels import cpu_bank, cpu_cells, cpu_colours, cpu_motion, cpu_search
 from vqtorch.kernels.threads import compiled, count_parts, run_parts
 
 _UNWEIGHTED = np.empty(0)
@@ -122,6 +122,43 @@ def _summing_parts(count: int, cells: int) -> int:
 def _search_parts(count: int) -> int:
     """Whole chunks prune best, but a small input is still worth a few threads."""
     return max(count_parts(count, cpu_search.CHUNK), min(4, count_parts(count, 1024)))
+
+
+def match(
+    current: Tensor,
+    phases: Tensor,
+    centres: Tensor,
+    offsets: Tensor,
+    limit: int,
+    enough: Tensor,
+    expected: Tensor,
+    penalty: int,
+) -> tuple[Tensor, Tensor]:
+    frames, rows, columns, count, _ = centres.shape
+    field = np.empty((frames, rows, columns, 2), np.int32)
+    costs = np.empty((frames, rows, columns), np.int64)
+    inputs = [_array(tensor) for tensor in (current, phases, centres, offsets)]
+    terms = limit, _array(enough), _array(expected), penalty
+
+    def work(_: int, span: slice) -> None:
+        cpu_motion.match(*inputs, *terms, (span.start, span.stop), field, costs)
+
+    parts = count_parts(current.numel() * count * len(offsets), 1 << 22)
+    run_parts(frames * rows, parts, work)
+    return torch.from_numpy(field), torch.from_numpy(costs)
+
+
+def patches(
+    images: Tensor, field: Tensor, block: int, start: int, side: int, taps: Tensor
+) -> Tensor:
+    out = np.empty((*field.shape[:3], side, side), np.int32)
+    planes, vectors, filters = _array(images), _array(field), _array(taps)
+
+    def work(frame: int, _: slice) -> None:
+        cpu_motion.patches(planes[frame], vectors[frame], block, start, filters, out[frame])
+
+    run_parts(len(out), len(out), work)
+    return torch.from_numpy(out)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -123,3 +123,62 @@ def diffuse(
         index[y, x] = entry.byte()
         errors[y + 1, x + 1] = (wanted - 16 * entries[entry]) * (kind > 0)[:, None]
     return index
+
+
+def match(
+    current: Tensor,
+    phases: Tensor,
+    centres: Tensor,
+    offsets: Tensor,
+    limit: int,
+    enough: Tensor,
+    expected: Tensor,
+    penalty: int,
+) -> tuple[Tensor, Tensor]:
+    frames, rows, columns, _, _ = centres.shape
+    block, steps = current.shape[1] // rows, phases.shape[1]
+    margin = (phases.shape[3] - current.shape[1]) // 2
+    squares = current.unfold(1, block, block).unfold(2, block, block).long()[:, :, :, None]
+    windows = phases.unfold(3, block, 1).unfold(4, block, 1)
+    frame, row, column = (
+        torch.arange(count, device=current.device).view(-1, *[1] * (3 - dim))
+        for dim, count in enumerate((frames, rows, columns))
+    )
+
+    def best_of(vectors: Tensor) -> tuple[Tensor, Tensor]:
+        vectors = vectors.clamp(-limit, limit)
+        dx, dy = vectors.unbind(4)
+        top, left = row * block + margin + dy // steps, column * block + margin + dx // steps
+        costs = (windows[frame, dy % steps, dx % steps, top, left] - squares).square_().sum((4, 5))
+        if penalty:
+            gaps = (vectors - expected[:, :, :, None]).float()
+            costs += penalty * torch.frexp(gaps).exponent.sum(4)
+        cost, which = costs.min(3)
+        return vectors.take_along_dim(which[..., None, None], 3).squeeze(3), cost
+
+    field, best = best_of(centres[:, :, :, :1] + offsets[:1])
+    wanted = best > enough.view(-1, 1, 1)
+    at_once = max(1, (1 << 24) // current.numel())
+    for centre in centres.split(1, 3):
+        for some in offsets.split(at_once):
+            vector, cost = best_of(centre + some)
+            better = wanted & (cost < best)
+            field, best = vector.where(better[..., None], field), cost.where(better, best)
+    return field, best
+
+
+def patches(
+    images: Tensor, field: Tensor, block: int, start: int, side: int, taps: Tensor
+) -> Tensor:
+    (frames, height, width), (steps, count) = images.shape, taps.shape
+    frame, row, column, reach = (
+        torch.arange(n, device=images.device) for n in (*field.shape[:3], side + count - 1)
+    )
+    (dx, dy), reach = field.unbind(3), reach + start + 1 - count // 2
+    y = ((row[:, None] * block + dy // steps)[..., None] + reach).clamp(0, height - 1)
+    x = ((column * block + dx // steps)[..., None] + reach).clamp(0, width - 1)
+    values = images[frame.view(frames, 1, 1, 1, 1), y[..., None], x[..., None, :]]
+    for dim, phase in ((4, dx % steps), (3, dy % steps)):
+        weights = taps[phase][..., None, None, :]
+        values = (values.unfold(dim, count, 1) * weights).sum(5, dtype=torch.int32)
+    return (values + 2048) >> 12

@@ -120,3 +120,32 @@ maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">
 _define(operator.add, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
+
+
+@intrinsic
+def squared_error(
+    _: Any, a: Any, at_a: Any, stride_a: Any, b: Any, at_b: Any, stride_b: Any
+) -> Any:
+    """Between two tiles of uint8, 4 rows of 8, at flat offsets."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        int32, int64 = ir.IntType(32), ir.IntType(64)
+
+        def tile(array_type: Any, array: Any, offset: Any, stride: Any) -> Any:
+            data = context.make_array(array_type)(context, builder, array).data
+            rows = ir.VectorType(int64, 4)(ir.Undefined)
+            for row in range(4):
+                place = builder.gep(data, [builder.add(offset, builder.mul(stride, int64(row)))])
+                eight = builder.load(builder.bitcast(place, int64.as_pointer()), align=1, typ=int64)
+                rows = builder.insert_element(rows, eight, int32(row))
+            samples = builder.bitcast(rows, ir.VectorType(ir.IntType(8), 32))
+            return builder.zext(samples, ir.VectorType(ir.IntType(16), 32))
+
+        gaps = builder.sub(tile(a, *args[:3]), tile(b, *args[3:]))
+        gaps = builder.sext(gaps, ir.VectorType(int32, 32))
+        total = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(int32, [gaps.type]), "llvm.vector.reduce.add.v32i32"
+        )
+        return builder.call(total, [builder.mul(gaps, gaps)])
+
+    return types.int32(a, types.intp, types.intp, b, types.intp, types.intp), emit

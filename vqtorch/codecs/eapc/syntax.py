@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from vqtorch.bitstream import neighbours
 from vqtorch.bitstream.entropy import Coder
-from vqtorch.codecs import neighbours
 from vqtorch.codecs.eapc.allocation import Allocation, Mode, Side
 from vqtorch.codecs.eapc.model import PREDICTORS, SHAPES, SIGMAS, STAGE_BITS, STAGES
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from vqtorch.bitstream import neighbours
 from vqtorch.bitstream.entropy import Coder, bit_length
-from vqtorch.codecs import neighbours
 from vqtorch.codecs.sofm import model as constants
 from vqtorch.codecs.sofm import partition
 from vqtorch.codecs.sofm.model import UNIT, Model

@@ -1,0 +1,103 @@
+"""The video coder beside Motion JPEG, MPEG-2 and x264; and its memory on a longer clip."""
+
+import tempfile
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import torch
+from common import HERE, clip_files, peak_megabytes, publish, race
+
+import vqtorch
+from vqtorch.evaluation.document import plot
+from vqtorch.evaluation.metrics import bd_rate, psnr
+from vqtorch.io import clips
+
+QUALITIES = (35, 45, 55, 65)
+# One key frame and then P frames, as ours. Sizes are of the bare packets, with no container.
+PEERS = {
+    "mjpeg": ("mjpeg", (31, 16, 8, 4, 2), {"strict": "-2", "huffman": "optimal"}),
+    "mpeg2": ("mpeg2video", (24, 12, 6, 3, 2), {"bf": "0", "g": "250", "mbd": "rd"}),
+    "x264": ("libx264", (40, 34, 28, 22, 17), {"bf": "0", "preset": "medium", "tune": "psnr"}),
+}
+
+
+def point(size, original, decoded):
+    """Bits a pixel, and the mean of the frames' luma PSNRs."""
+    a, b = (torch.stack([frame[0] for frame in frames]) for frames in (original, decoded))
+    return 8 * size / a.numel(), float(psnr(a, b).mean())
+
+
+def peer(name, level, frames):
+    codec, _, options = PEERS[name]
+    encoder, packets = av.CodecContext.create(codec, "w"), []
+    _, encoder.height, encoder.width = frames[0][0].shape
+    encoder.pix_fmt, encoder.time_base = "yuv420p", Fraction(1, 25)
+    keys = ("qp",) if name == "x264" else ("qmin", "qmax")
+    encoder.options = options | dict.fromkeys(keys, str(level))
+    for number, frame in enumerate(frames):
+        samples = torch.cat([planes.flatten() for planes in frame]).view(-1, encoder.width)
+        picture = av.VideoFrame.from_ndarray(samples.numpy(), "yuv420p")
+        picture.pts = number
+        packets += encoder.encode(picture)
+    packets += encoder.encode(None)
+    decoder = av.CodecContext.create("h264" if name == "x264" else codec, "r")
+    pictures = [picture for packet in [*packets, None] for picture in decoder.decode(packet)]
+    decoded = [[torch.from_numpy(p.to_ndarray()[None, : encoder.height])] for p in pictures]
+    return point(sum(packet.size for packet in packets), frames, decoded)
+
+
+def ours(path, quality, frames, folder):
+    summary = vqtorch.encode_clip(path, folder / "x.vq", quality=quality)
+    vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m")
+    return point(summary.size, frames, clips.Clip(folder / "x.y4m"))
+
+
+def speed(folder):
+    """Frames a second, on the first ten of Foreman."""
+    clip = clips.Clip(clip_files()["foreman"])
+    clips.write(frames := list(clip)[:10], clip.format, source := folder / "ten.y4m")
+    calls = {
+        "encoding": lambda: vqtorch.encode_clip(source, folder / "x.vq"),
+        "decoding": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m"),
+        "at quarter size": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m", scale=4),
+        "x264, both ways": lambda: peer("x264", 28, frames),
+    }
+    return [{name: 10 / seconds for name, seconds in race(calls, 2)[0].items()}]
+
+
+def compare(name, path, folder):
+    frames = list(clips.Clip(path))
+    points = {"vqtorch": [ours(path, quality, frames, folder) for quality in QUALITIES]}
+    points |= {key: [peer(key, level, frames) for level in PEERS[key][1]] for key in PEERS}
+    curves = {key: tuple(zip(*values, strict=True)) for key, values in points.items()}
+    if name == "foreman":
+        plot(curves, "bits a pixel", "luma PSNR (dB)", 1).savefig(HERE / "results" / "video.png")
+    row = {f"BD-rate against {key}": bd_rate(curves[key], curves["vqtorch"]) for key in PEERS}
+    listed = [
+        {"clip": name, "codec": key, "bpp": rate, "psnr": decibels}
+        for key, values in points.items()
+        for rate, decibels in values
+    ]
+    return {"clip": name} | row, listed
+
+
+def memory(folder):
+    clip, rows = clips.Clip(clip_files()["carphone"]), []
+    source, packed = str(folder / "long.y4m"), str(folder / "long.vq")
+    for count in (24, 240):
+        clips.write((2 * list(clip))[:count], clip.format, Path(source))
+        encode = peak_megabytes("encode", source, "-o", packed, "-f")
+        decode = peak_megabytes("decode", packed, "-o", source, "-f")
+        rows.append({"frames": count, "encoding MB": encode, "decoding MB": decode})
+    return rows
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        fps = speed(Path(scratch))
+        rows, points = zip(
+            *(compare(*item, Path(scratch)) for item in clip_files().items()), strict=True
+        )
+        tables = {"fps": fps, "rates": list(rows), "points": [p for some in points for p in some]}
+        publish("video", tables | {"memory": memory(Path(scratch))}, ["av"])

@@ -1,0 +1,175 @@
+"""`encode_clip` and `decode_clip`: from one file to another, a frame at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from vqtorch.bitstream.entropy import Reader
+from vqtorch.codecs import models
+from vqtorch.codecs.rate import Target
+from vqtorch.codecs.video import stream
+from vqtorch.codecs.video.encoder import Encoder
+from vqtorch.codecs.video.frames import LAYERS, TOP, Group
+from vqtorch.errors import Error, FormatError, naming, notify
+from vqtorch.io import clips, files
+from vqtorch.kernels import devices
+from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
+from vqtorch.motion import KEY_INTERVAL
+from vqtorch.motion.api import Estimator
+from vqtorch.transforms.distortion import decibels, squared_error
+
+SCALES = (1, 2, 4)
+
+
+class Summary(NamedTuple):
+    frames: int
+    size: int  # bytes
+    bpp: float
+    psnr: float  # of the luma's mean squared error over all frames
+    quality: float
+
+
+def encode_clip(
+    clip: files.PathLike,
+    path: files.PathLike,
+    *,
+    bpp: float | None = None,
+    psnr: float | None = None,
+    size: int | None = None,
+    quality: float | None = None,
+    model: files.PathLike | None = None,
+    method: str = "fast",
+    block: int = 8,
+    radius: int = 15,
+    subpel: int = 4,
+    key_interval: int = KEY_INTERVAL,
+    frame_size: tuple[int, int] | None = None,
+    fps: float | Fraction | None = None,
+    device: torch.device | str = "cpu",
+    max_pixels: int = MAX_PIXELS,
+    max_frames: int = MAX_FRAMES,
+    callback: Callable[[int], object] | None = None,
+) -> Summary:
+    """Compress a video file, a folder of frames or raw I420 to the `.vq` file `path`.
+
+    The rate is asked for as in `encode`, with PSNR taken on luma; all but `quality` take several
+    passes. Motion is as in `estimate_motion`. There is a key frame at each scene cut, and at least
+    every `key_interval` frames. Raw YUV needs its `frame_size`, (width, height). `callback` is
+    told how many frames of the current pass are done.
+
+    Returns a named tuple of `frames`, `size`, `bpp`, `psnr` and `quality`.
+    """
+    target, search = Target(bpp, psnr, size, quality), estimator(method, block, radius, subpel)
+    where = devices.checked(device)
+    loaded = models.for_encoding("video", model, where)
+    source = clips.Clip(clip, frame_size, fps, max_pixels, max_frames)
+    area = source.format.width * source.format.height
+
+    @torch.inference_mode()
+    def attempt(quality: float, put: Callable[[bytes], None] = lambda _: None) -> Summary:
+        encoder = Encoder(source.format, loaded.model, quality, search, key_interval)
+        put(data := stream.header(source.format, encoder.motion, loaded.fingerprint))
+        frames, size, error = 0, len(data), 0
+        for frame in source:
+            coded, decoded = encoder([planes.to(where) for planes in frame])
+            put(data := stream.packets(coded, frames))
+            frames, size = frames + 1, size + len(data)
+            error += squared_error(frame[0], decoded[0].cpu())
+            if callback:
+                callback(frames)
+        put(data := stream.ending(frames))
+        size, pixels = size + len(data), frames * area
+        return Summary(frames, size, 8 * size / pixels, decibels(error / pixels), quality)
+
+    with files.replacing(path) as put:
+        if not target.needs_search:
+            return attempt(target.fixed_quality(), put)
+        return attempt(target.meet(attempt, area * sum(1 for _ in source)).quality, put)
+
+
+def estimator(method: str, block: int, radius: int, subpel: int) -> Estimator:
+    checked = Estimator(method, block, radius, subpel)
+    if block < 1 << TOP:
+        raise Error(f"a clip is coded in blocks of at least {1 << TOP}, not {block}")
+    return checked
+
+
+def decode_clip(
+    path: files.PathLike,
+    output: files.PathLike,
+    *,
+    scale: int = 1,
+    model: files.PathLike | None = None,
+    device: torch.device | str = "cpu",
+    max_pixels: int = MAX_PIXELS,
+    max_frames: int = MAX_FRAMES,
+    callback: Callable[[int], object] | None = None,
+) -> int:
+    """Decode a clip's `.vq` file to `output`: `.y4m`, `.yuv` or, with no suffix, a folder of PNGs.
+
+    A `scale` of 2 or 4 gives half or quarter size, from only the layers needed. A file that is cut
+    short gives its whole frames, and a `Notice`. Returns the number of frames.
+    """
+    if scale not in SCALES:
+        raise Error(f"scale must be 1, 2 or 4, not {scale!r}")
+    with _opened(path) as stored:
+        with naming(path):
+            check_pixels(stored.format.width, stored.format.height, max_pixels)
+            loaded = models.for_decoding(stored.container, model, devices.checked(device))
+
+        @torch.inference_mode()
+        def frames() -> Iterator[clips.Frame]:
+            count = 0
+            with naming(path):
+                for count, coded in enumerate(stored.frames(LAYERS - SCALES.index(scale)), 1):
+                    check_frames(count, max_frames)
+                    if coded.key:
+                        group = Group(stored.format, stored.motion, loaded.model)
+                    yield group.code([Reader({}, data) for data in coded.layers], coded.step)
+                    if callback:
+                        callback(count)
+                _check_end(path, stored, count)
+
+        return clips.write(frames(), stored.format.reduced(int(scale)), Path(output))
+
+
+def describe(path: files.PathLike) -> dict[str, Any]:
+    """Check every packet of a clip, and say what it holds."""
+    frames, keys, layers = 0, 0, dict.fromkeys(("quarter", "half", "full"), 0)
+    with _opened(path) as stored, naming(path):
+        for coded in stored.frames():
+            frames, keys = frames + 1, keys + coded.key
+            for name, data in zip(layers, coded.layers, strict=True):
+                layers[name] += len(data)
+        _check_end(path, stored, frames)
+    form = stored.format
+    return {
+        "bpp": round(8 * stored.size / (frames * form.width * form.height), 5),
+        "frames": frames,
+        "key_frames": keys,
+        "fps": round(float(form.rate), 5),
+        "range": "full" if form.full_range else "limited",
+        "motion": stored.motion._asdict(),
+        "layer_bytes": layers,
+    }
+
+
+@contextmanager
+def _opened(path: files.PathLike) -> Iterator[stream.Stored]:
+    with naming(path):
+        file = Path(path).open("rb")  # noqa: SIM115
+    with file:
+        with naming(path):
+            stored = stream.Stored(file)
+        yield stored
+
+
+def _check_end(path: files.PathLike, stored: stream.Stored, frames: int) -> None:
+    if not frames:
+        raise FormatError("truncated: it holds no whole frame")
+    if stored.cut_short:
+        notify(f"{path}: cut short; it gives {frames} whole frame{'s' * (frames > 1)}")

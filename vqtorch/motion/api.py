@@ -1,0 +1,122 @@
+"""`estimate_motion` and `compensate`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vqtorch.errors import Error
+from vqtorch.io.images import as_picture
+from vqtorch.motion import METHODS, hierarchy, prediction, search
+from vqtorch.motion.matching import Matcher
+from vqtorch.training import check_bounds
+from vqtorch.transforms.colour import to_grey
+
+BLOCKS = (2, 4, 8, 16, 32, 64)
+MAX_RADIUS = 255
+BATCH_PIXELS = 1 << 22  # that are searched or moved at once
+
+
+@dataclass(frozen=True)
+class Estimator:
+    method: str = "fast"
+    block: int = 8
+    radius: int = 15
+    subpel: int = 1
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise Error(f"there is no method {self.method!r}; choose from {', '.join(METHODS)}")
+        check_bounds(self, block=(BLOCKS[0], BLOCKS[-1]), radius=(0, MAX_RADIUS), subpel=(1, 4))
+        if self.block not in BLOCKS:
+            raise Error(f"block must be a power of two, not {self.block}")
+        if self.subpel == 3:
+            raise Error("subpel must be 1, 2 or 4 steps to a pixel, not 3")
+
+    @property
+    def levels(self) -> int:
+        """How many fields there are."""
+        return 1 if self.method in ("fast", "full") else hierarchy.levels(self.block, self.radius)
+
+    def fields(self, current: Tensor, reference: Tensor, penalty: int = 0) -> list[Tensor]:
+        """For uint8 [B, H, W]: a field for each level that has its own, fine to coarse.
+
+        All are in `subpel`-ths of the frame's pixels. `penalty` is as in `Matcher`.
+        """
+        pair = current, reference, int(self.block), int(self.radius)
+        if self.method == "fast":
+            fields = [search.fast(*pair, penalty)]
+        elif self.method == "full":
+            fields = [search.full(*pair)]
+        else:
+            fields = hierarchy.estimate(*pair, self.method == "highband")
+        steps, finest = int(self.subpel), fields[0]
+        if steps > 1:
+            finest = search.refine(Matcher(*pair, steps, penalty), finest, steps)
+        return [finest, *(field * (steps << level) for level, field in enumerate(fields[1:], 1))]
+
+
+def estimate_motion(
+    current: Any,
+    reference: Any,
+    method: str = "fast",
+    block: int = 8,
+    radius: int = 15,
+    subpel: int = 1,
+) -> Tensor:
+    """Where each block of `current` is found in `reference`: float32 [2, ⌈H/block⌉, ⌈W/block⌉].
+
+    The two planes are dx and dy, in pixels, such that current(y, x) ≈ reference(y + dy, x + dx).
+    Neither is beyond ±`radius`, and each is a multiple of 1/`subpel`. Beyond its edges a frame
+    repeats them. Blocks are matched by squared error, on luma.
+
+    `method` is "fast", "full" (exhaustive), or the paper's "lowband" or "highband". Batches
+    [B, C, H, W] give [B, 2, ...].
+    """
+    estimator = Estimator(method, block, radius, subpel)
+    now, before = (as_picture(frame, batch=True).pixels for frame in (current, reference))
+    if now.shape != before.shape or now.device != before.device:
+        raise Error(
+            f"the frames must have one shape and device, not {list(now.shape)} on {now.device} "
+            f"and {list(before.shape)} on {before.device}"
+        )
+    height, width = now.shape[-2:]
+    batches = (
+        to_grey(frames).reshape(-1, height, width).split(max(1, BATCH_PIXELS // (height * width)))
+        for frames in (now, before)
+    )
+    field = torch.cat([estimator.fields(*pair)[0] for pair in zip(*batches, strict=True)])
+    field = field.permute(0, 3, 1, 2).contiguous() / subpel
+    return field if now.ndim == 4 else field[0]
+
+
+def compensate(reference: Any, field: Any, *, overlap: bool = False) -> Tensor:
+    """Predict a frame, uint8 [C, H, W] or a batch, by moving the blocks of `reference`.
+
+    `field` is as `estimate_motion` gives it, to a 32nd of a pixel; its shape implies the block
+    size. `overlap` blends each block into its neighbours, which usually predicts better.
+    """
+    frames = as_picture(reference, batch=True).pixels
+    channels, height, width = frames.shape[-3:]
+    try:
+        field = torch.as_tensor(field, dtype=torch.float32, device=frames.device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise Error(f"a field is a tensor of vectors, not {type(field).__name__}") from error
+    sizes = {(*frames.shape[:-3], 2, -(-height // b), -(-width // b)): b for b in (*BLOCKS, 1)}
+    if (block := sizes.get(tuple(field.shape))) is None:
+        raise Error(f"a field {list(field.shape)} does not fit frames {list(frames.shape)}")
+    if not field.isfinite().all():
+        raise Error("the field has NaN or infinite vectors")
+
+    vectors = (field.clamp(-(1 << 20), 1 << 20) * prediction.STEPS).round().int()
+    vectors = vectors.reshape(-1, *field.shape[-3:]).permute(0, 2, 3, 1)
+    size = max(1, BATCH_PIXELS // (height * width))
+    planes = frames.reshape(-1, height, width).split(size)
+    moved = [
+        prediction.displace(some.int(), theirs, block, overlap).clamp_(0, 255).byte()
+        for some, theirs in zip(
+            planes, vectors.repeat_interleave(channels, 0).split(size), strict=True
+        )
+    ]
+    return torch.cat(moved).view(frames.shape)
