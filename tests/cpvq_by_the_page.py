@@ -1,0 +1,276 @@
+"""A `cpvq` decoder that follows docs/cpvq-format.md and shares no code with the package."""
+
+import struct
+import zlib
+from itertools import product
+
+import numpy as np
+from safetensors.numpy import load_file
+
+NEAR = np.array(
+    [[0, 0, 1, 0, 0], [0, 1, 2, 1, 0], [1, 2, 0, 2, 1], [0, 1, 2, 1, 0], [0, 0, 1, 0, 0]]
+)
+
+
+def clamp(v, limit):
+    return np.clip(v, -limit, limit)
+
+
+def round_up(v, s):
+    """The page's R."""
+    return (v + (1 << s >> 1)) >> s
+
+
+def round_even(v, s):
+    """The page's E."""
+    whole, twice_rest = v >> s, 2 * (v % 2**s)
+    return whole + (twice_rest + (whole & 1) > 2**s)
+
+
+def bucket(v):
+    u = min(int(v), 4095)
+    b = u.bit_length()
+    return u if u < 8 else 4 * b - 12 + (u >> (b - 3))
+
+
+class RangeDecoder:
+    def __init__(self, stream):
+        self.range, self.offset = 2**40, int.from_bytes(stream[:5].ljust(5, b"\0"), "big")
+        self.bytes = iter(stream[5:])
+
+    def narrow(self, start, size):
+        self.offset, self.range = min(self.offset - start, size - 1), size
+        while self.range < 2**32:
+            self.offset = self.offset << 8 | next(self.bytes, 0)
+            self.range <<= 8
+
+    def bit(self, chance):
+        split = (self.range >> 16) * chance
+        if self.offset < split:
+            self.narrow(0, split)
+            return 1
+        self.narrow(split, self.range - split)
+        return 0
+
+    def bits(self, count):
+        unit = self.range >> count
+        v = min(self.offset // unit, 2**count - 1)
+        self.narrow(unit * v, unit)
+        return v
+
+    def symbol(self, weights):
+        total = int(weights.sum())
+        unit = self.range // total
+        v = int((weights.cumsum() <= min(self.offset // unit, total - 1)).sum())
+        self.narrow(unit * int(weights[:v].sum()), unit * int(weights[v]))
+        return v
+
+
+class Odds:
+    """A network with one set of drifts."""
+
+    def __init__(self, model, name, coder):
+        self.model, self.name, self.coder = model, name, coder
+        self.drift = np.zeros_like(model[f"{name}/biases"])
+
+    def give(self, rows):
+        h = self.model[f"{self.name}/embeddings"][rows].sum(0).clip(0, 511)
+        self.sums = self.model[f"{self.name}/weights"] @ h + self.model[f"{self.name}/biases"]
+
+    def decide(self, o):
+        logit = self.sums[o] + self.drift[o]
+        chance = int(self.model["sigmoid"][min(max((logit >> 9) + 192, 0), 383)])
+        v = self.coder.bit(chance)
+        self.drift[o] += round_up(65536 * v - chance, self.model["paces"][0])
+        return v
+
+    def choose(self, first, count):
+        logits = (self.sums + self.drift)[first : first + count]
+        w = self.model["exponential"][np.minimum((logits.max() - logits) >> 9, 383)]
+        v = self.coder.symbol(w)
+        error = 65536 * (np.arange(count) == v) - (w * (2**40 // w.sum()) >> 24)
+        self.drift[first : first + count] += round_up(error, self.model["paces"][1])
+        return v
+
+
+def node_order(y, x):
+    """A key that sorts samples in the order of the nodes."""
+    return [(y >> 5, x >> 5)] + [(y >> s & 1, x >> s & 1) for s in (4, 3, 2)]
+
+
+class Plane:
+    """Reads one plane, given the `earlier` ones, and rebuilds its unfiltered samples."""
+
+    def __init__(self, model, coder, step, rows, columns, earlier):
+        self.model, self.coder, self.step = model, coder, step
+        self.rows, self.columns, self.earlier, self.p = rows, columns, earlier, len(earlier)
+        self.octave = min(max((bucket(step >> 4) >> 2) - 1, 0), 7)
+        self.firsts = np.cumsum([0] + [len(model[f"{n}/orders"]) for n in (4, 8, 16, 32)])
+        self.blocks = Odds(model, "blocks", coder)
+        self.coefficients = [Odds(model, "coefficients", coder) for _ in range(4)]
+        # Eight spare cells each way take the blocks that overhang the grid.
+        self.cells = np.zeros((rows + 8, columns + 8, 3), np.int64)  # energy, slope, class
+        self.facts = np.zeros((3, 2 * rows + 16, 2 * columns + 16), np.int64)
+        self.samples = np.zeros((4 * rows + 32, 4 * columns + 32), np.int64)
+        for y, x in product(range(0, rows, 8), range(0, columns, 8)):
+            self.node(3, y, x)
+
+    def node(self, level, y, x):
+        if y >= self.rows or x >= self.columns:
+            return
+        side, half = 2**level, 2**level // 2
+        classes, slopes = self.firsts[4], len(self.model["slopes"])
+        ym, xm = min(y + half, self.rows - 1), min(x + half, self.columns - 1)
+        neighbours = np.zeros((4, 3), np.int64)
+        if x > 0:
+            neighbours[0] = self.cells[ym, x - 1] + 1
+        if y > 0:
+            neighbours[1] = self.cells[y - 1, xm] + 1
+        for p, plane in enumerate(self.earlier):
+            neighbours[2 + p] = plane.cells[ym, xm] + 1
+        rows = [(4 * self.p + level) * 8 + self.octave]
+        for j, (energy, slope, number) in enumerate(neighbours):
+            rows.append(96 + (4 * j + level) * 45 + energy)
+            rows.append(816 + j * (slopes + 1) + slope)
+            rows.append(816 + 4 * (slopes + 1) + j * (classes + 1) + number)
+        self.blocks.give(rows)
+
+        if level > 0 and self.blocks.decide(classes + level):
+            for dy, dx in product((0, half), repeat=2):
+                self.node(level - 1, y + dy, x + dx)
+            return
+        first = self.firsts[level]
+        k = self.blocks.choose(first, self.firsts[level + 1] - first)
+        slope = self.blocks.choose(classes + 4, slopes) if self.p else 0
+        multiples = self.multiples(level, k, neighbours[:, 0])
+        energy = bucket(-(-16 * abs(multiples).sum() // 4**level))
+        self.cells[y : y + side, x : x + side] = energy, slope, first + k
+        facts = self.facts[:, 2 * y : 2 * (y + side), 2 * x : 2 * (x + side)]
+        facts[0, 0], facts[0, -1], facts[1, :, 0], facts[1, :, -1] = 64, -64, 64, -64
+        facts[2] = 4 * energy - 64
+        self.rebuild(4 * side, 4 * y, 4 * x, k, self.model["slopes"][slope], multiples)
+
+    def multiples(self, level, k, energies):
+        n, odds = 4 << level, self.coefficients[level]
+        head = self.model[f"{n}/transforms"].shape[1]
+        prior = (self.model[f"{n}/scales"][k] + 12 - bucket(self.step >> 4)).clip(0, 55)
+        fixed = [8 * self.p + self.octave, *(24 + 45 * np.arange(4) + energies)]
+        multiples = np.zeros(n * n, np.int64)
+        near = np.zeros((n + 4, n + 4), np.int64)  # with a margin of two
+        state = recent = lasting = run = 0
+        for i, position in enumerate(self.model[f"{n}/orders"][k]):
+            u, v = divmod(position, n)
+            rows = [
+                204 + prior[i],
+                260 + prior[i >> 1],
+                316 + 36 * level + bucket(i),
+                460 + bucket(near[u + 2, v + 2]) + 44 * (i >= head),
+                548 + bucket(recent),
+                592 + bucket(lasting),
+                643 + bucket(run) if run > 0 else 636 + min(-run, 7),
+            ]
+            odds.give(fixed + rows)
+            if run <= 0 and odds.decide(0):
+                break
+            odd, index, width = state & 1, 0, 0
+            while index < 3 and odds.decide(1 + 2 * index + odd):
+                index += 1
+            if index == 3:
+                while width < 12 and odds.decide(min(7 + width, 15)):
+                    width += 1
+                index = 2 + 2**width + self.coder.bits(width)
+            m = max(2 * index - odd, 0)
+            if index > 0:
+                multiples[i] = -m if self.coder.bit(32768) else m
+            recent, lasting = (3 * recent >> 2) + 16 * m, (31 * lasting >> 5) + 8 * m
+            run = -m if m > 0 else max(run, 0) + 1
+            state = self.model["transitions"][state, index & 1]
+            near[u : u + 5, v : v + 5] += m * NEAR
+        return multiples
+
+    def rebuild(self, n, y, x, k, slope, multiples):
+        def lent(where):
+            return round_up(slope * self.earlier[0].samples[where], 5) if self.p else 0
+
+        predictor, transform = self.model[f"{n}/predictors"][k], self.model[f"{n}/transforms"][k]
+        lines = next(i for i in range(17) if i * (i + 3 * n) == len(predictor))
+        dy, dx = np.mgrid[-lines:n, -lines : 2 * n]
+        outside = (dy < 0) | (dx < 0)
+        dy, dx = dy[outside], dx[outside]
+        reach = 2 * n if node_order(y - 1, x + n) < node_order(y, x) else n
+        bottom = y - 1 if x == 0 else 4 * self.rows - 1
+        right = x - 1 if y == 0 else min(x + reach, 4 * self.columns) - 1
+        where = np.minimum(y + dy, bottom).clip(0), np.minimum(x + dx, right).clip(0)
+        border = self.samples[where] - lent(where) if y or x else np.zeros_like(dy)
+        beside = (dy == -1) & (dx >= 0) & (dx < n) | (dx == -1) & (dy >= 0)
+        mean = (n + border[beside].sum()) // (2 * n)
+
+        c, head = clamp(multiples * self.step, 2**21), len(transform)
+        sums = 16 * (border - mean) @ predictor + c[:head] @ transform
+        c[:head] = clamp(round_up(sums, 14), 2**21)
+        spectrum = np.zeros((n, n), np.int64)
+        spectrum.flat[self.model[f"{n}/orders"][k]] = c
+        cosines, block = self.model[f"{n}/cosines"], np.s_[y : y + n, x : x + n]
+        detail = round_up(cosines.T @ round_up(spectrum @ cosines, 14), 16)
+        self.samples[block] = clamp(detail + mean + lent(block), 8191)
+
+
+def windows(maps, k, mode):
+    """The k by k window around each position of [channels, height, width] maps."""
+    padded = np.pad(maps, [(0, 0), (k // 2, k // 2), (k // 2, k // 2)], mode)
+    return np.lib.stride_tricks.sliding_window_view(padded, (k, k), (1, 2))
+
+
+def corrections(model, samples, facts, step):
+    """The filter's output, laid out as `samples` is."""
+
+    def layer(i, maps):
+        weights, biases = model[f"filter/{i}/weights"], model[f"filter/{i}/biases"]
+        sums = np.tensordot(
+            weights, windows(maps, weights.shape[2], "constant"), ([1, 2, 3], [0, 3, 4])
+        )
+        return round_even(sums + biases[:, None, None], model["filter/shifts"][i])
+
+    planes, height, width = len(samples), *facts.shape[1:]
+    groups = samples.reshape(planes, height, 2, width, 2).transpose(0, 2, 4, 1, 3)
+    blur = windows(groups.sum((1, 2)), 3, "edge") @ [1, 2, 1] @ [1, 2, 1]
+    detail = clamp(round_up((64 * groups - blur[:, None, None]) * (2**26 // step), 24), 2047)
+    inputs = np.zeros((22, height, width), np.int64)  # 12 of samples, then 10 of facts
+    inputs[: 4 * planes] = detail.reshape(-1, height, width)
+    inputs[12 : 12 + 3 * planes] = facts
+    inputs[21] = 16 * (step.bit_length() - 10)
+
+    last = len(model["filter/shifts"]) - 1
+    features = clamp(layer(0, inputs[:12]), 128)
+    trunk = layer(1, np.concatenate([abs(features), inputs[12:]])).clip(0, 2047)
+    for i in range(2, last - 1, 2):
+        trunk = (trunk + layer(i + 1, layer(i, trunk).clip(0, 2047))).clip(0, 2047)
+    gated = round_even(clamp(features, 32) * layer(last - 1, trunk).clip(0, 128), 5)
+    output = clamp(layer(last, gated), 2047)[: 4 * planes]
+    return output.reshape(groups.shape).transpose(0, 3, 1, 4, 2).reshape(samples.shape)
+
+
+def decode(data, checkpoint_path):
+    """The grey or RGB channels of a `.vq` file, as uint8 [C, H, W]."""
+    model = {name: t.astype(np.int64) for name, t in load_file(checkpoint_path).items()}
+    magic, channels, width, height, length = struct.unpack_from("<6sBxII6xI", data)
+    assert magic == b"\x89VQ\n\x01\x03"  # with the version and the codec
+    assert zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
+    payload = data[-4 - length : -4]  # after any chunks
+    count = 1 if channels < 3 else 3
+    header = struct.Struct(f"<H{2 * count}B{count * count}h")
+    step, *fields = header.unpack_from(payload)
+    strength, mean, axes = np.split(np.array(fields, np.int64), [count, 2 * count])
+
+    coder = RangeDecoder(payload[header.size :])
+    rows, columns = -(-height // 4), -(-width // 4)
+    planes = []
+    for _ in range(count):
+        planes.append(Plane(model, coder, step, rows, columns, tuple(planes)))
+    samples = np.stack([plane.samples[: 4 * rows, : 4 * columns] for plane in planes])
+    facts = np.concatenate([plane.facts[:, : 2 * rows, : 2 * columns] for plane in planes])
+
+    output = corrections(model, samples, facts, step)
+    samples = clamp(samples + round_up(output * strength[:, None, None] * step, 16), 8191)
+    colours = round_up(np.tensordot(axes.reshape(count, count), samples, 1), 18)
+    return (mean[:, None, None] + colours).clip(0, 255)[:, :height, :width].astype(np.uint8)
