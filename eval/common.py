@@ -6,7 +6,9 @@ import platform
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 
@@ -74,6 +76,15 @@ def peak_megabytes(*arguments):
         [sys.executable, "-c", program, *arguments], capture_output=True, check=True
     )
     return int(run.stdout.split()[-1]) / 1024
+
+
+def in_parallel(function, *columns):
+    """`map`, in a process of one thread for each of torch's threads. Not for timing."""
+    if torch.get_num_threads() == 1:
+        return list(map(function, *columns))
+    start = get_context("spawn"), torch.set_num_threads, (1,)
+    with ProcessPoolExecutor(torch.get_num_threads(), *start) as pool:
+        return list(pool.map(function, *columns))
 
 
 def race(calls, rounds=5):

@@ -37,10 +37,8 @@ def compare(images, qualities):
 
 def gain(image, quality, through_png=False):
     data = deblock.compress(image, quality)
-    plain, crop = (
-        PLAIN(data),
-        (slice(None), slice(3 * through_png, None), slice(5 * through_png, None)),
-    )
+    plain = PLAIN(data)
+    crop = (slice(None), slice(3 * through_png, None), slice(5 * through_png, None))
     restored = vqtorch.deblock(plain[crop] if through_png else data)
     return float(metrics.psnr(image[crop], restored) - metrics.psnr(image[crop], plain[crop]))
 

@@ -82,10 +82,8 @@ def table_4(name, images):
     for codec, code in codecs.items():
         scores = []
         for image in images:
-            error, edge = (
-                blocks.to_blocks((code(image).double() - image)[0] ** 2, 8),
-                edge_groups(image),
-            )
+            error = blocks.to_blocks((code(image).double() - image)[0] ** 2, 8)
+            edge = edge_groups(image)
             scores.append(
                 [
                     10 * np.log10(255**2 / float(e.mean()))
@@ -151,10 +149,8 @@ def main():
     parser.add_argument("model", help="from `vqtorch train eapc $VQTORCH_DATA/train -o MODEL`")
     variants = VARIANTS | {"trained on images": {"model": parser.parse_args().model}}
     paths = sorted(folder("kodak").glob("*.png"))
-    kodak, classic = (
-        [grey(path) for path in paths],
-        [grey(folder("classic") / name) for name in CLASSIC],
-    )
+    kodak = [grey(path) for path in paths]
+    classic = [grey(folder("classic") / name) for name in CLASSIC]
     tables = {
         "speed": [
             speed(read(paths[n - 1]), f"kodim{n:02}, {kind}")

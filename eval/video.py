@@ -6,7 +6,7 @@ from pathlib import Path
 
 import av
 import torch
-from common import HERE, clip_files, peak_megabytes, publish, race
+from common import HERE, clip_files, peak_megabytes, publish
 
 import vqtorch
 from vqtorch.evaluation.document import plot
@@ -53,19 +53,6 @@ def ours(path, quality, frames, folder):
     return point(summary.size, frames, clips.Clip(folder / "x.y4m"))
 
 
-def speed(folder):
-    """Frames a second, on the first ten of Foreman."""
-    clip = clips.Clip(clip_files()["foreman"])
-    clips.write(frames := list(clip)[:10], clip.format, source := folder / "ten.y4m")
-    calls = {
-        "encoding": lambda: vqtorch.encode_clip(source, folder / "x.vq"),
-        "decoding": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m"),
-        "at quarter size": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m", scale=4),
-        "x264, both ways": lambda: peer("x264", 28, frames),
-    }
-    return [{name: 10 / seconds for name, seconds in race(calls, 2)[0].items()}]
-
-
 def compare(name, path, folder):
     frames = list(clips.Clip(path))
     points = {"vqtorch": [ours(path, quality, frames, folder) for quality in QUALITIES]}
@@ -95,9 +82,8 @@ def memory(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        fps = speed(Path(scratch))
         rows, points = zip(
             *(compare(*item, Path(scratch)) for item in clip_files().items()), strict=True
         )
-        tables = {"fps": fps, "rates": list(rows), "points": [p for some in points for p in some]}
+        tables = {"rates": list(rows), "points": [p for some in points for p in some]}
         publish("video", tables | {"memory": memory(Path(scratch))}, ["av"])

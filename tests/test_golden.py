@@ -28,6 +28,15 @@ def test_files(name, count, device, threads):
     assert hashlib.sha256(image.numpy().tobytes()).hexdigest() == expected["sha256"]
 
 
+@pytest.mark.parametrize("name", EXPECTED["clips"])
+@pytest.mark.parametrize("scale", [1, 2, 4])
+def test_clips(name, scale, tmp_path):
+    expected, path = EXPECTED["clips"][name], tmp_path / "a.y4m"
+    model = expected["model"] and GOLDEN / expected["model"]
+    vqtorch.decode_clip(GOLDEN / name, path, scale=scale, model=model)
+    assert hashlib.sha256(path.read_bytes()).hexdigest() == expected["sha256"][str(scale)]
+
+
 @pytest.mark.parametrize("name", EXPECTED["checkpoints"])
 def test_checkpoints(name):
     checkpoint = checkpoints.load(GOLDEN / name)

@@ -17,8 +17,14 @@ def check_frames(count: int, max_frames: int) -> None:
         )
 
 
+def within(width: int, height: int, max_pixels: int) -> bool:
+    """A very thin picture counts as what it takes once a codec has padded it."""
+    padded = max(width, 32) * max(height, 32)
+    return width * height <= max_pixels and padded <= max(max_pixels, 1 << 20)
+
+
 def check_pixels(width: int, height: int, max_pixels: int) -> None:
-    if width * height > max_pixels:
+    if not within(width, height, max_pixels):
         raise Error(
             f"{width}×{height} pixels is over the limit of {max_pixels:,}; "
             "raise it with --max-pixels or max_pixels="

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -54,6 +54,14 @@ class Team:
             with _peers_alive():
                 dist.all_reduce(tensor, group=self.group)
         return tensor
+
+    def sum_gradients(self, weights: Iterable[Tensor]) -> None:
+        gradients = [weight.grad for weight in weights if weight.grad is not None]
+        if self.size > 1:
+            total = self.sum(torch.cat([gradient.flatten() for gradient in gradients]))
+            parts = total.split([gradient.numel() for gradient in gradients])
+            for gradient, part in zip(gradients, parts, strict=True):
+                gradient.copy_(part.view(gradient.shape))
 
     def concatenate(self, tensor: Tensor) -> Tensor:
         """Every process's rows, in order of rank. Their numbers may differ."""
@@ -112,6 +120,14 @@ class Run:
         mark = torch.tensor(zlib.crc32(repr((self.seed, facts)).encode()))
         if int(self.state.setdefault(f"identity/{name}", mark)) != int(mark):
             raise Error(f"resume: that state is of a training with another seed or other {name}")
+
+    def kept(self, prefix: str) -> dict[str, Tensor]:
+        """The tensors that `keep` put in the state."""
+        names = (name for name in self.state if name.startswith(f"{prefix}/"))
+        return {name[len(prefix) + 1 :]: self.state[name] for name in names}
+
+    def keep(self, prefix: str, tensors: Mapping[str, Tensor]) -> None:
+        self.state |= {f"{prefix}/{name}": t.detach().clone() for name, t in tensors.items()}
 
     def seed_for(self, *purpose: object) -> int:
         return zlib.crc32(repr((self.seed, *purpose)).encode())

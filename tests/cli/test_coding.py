@@ -137,7 +137,8 @@ def test_a_name_cannot_steer_the_terminal(cli):
     [("--bpp", 1, "--size", 9), ("--bpp", -1), ("--codec", "x"), ("--device", "tpu"), ("--what",)],
 )
 def test_bad_usage_exits_with_2(cli, extra):
-    assert cli("encode", "a.png", "-o", "a.vq", *extra).code == 2
+    result = cli("encode", "a.png", "-o", "a.vq", *extra)
+    assert (result.code, result.err.count("\n")) == (2, 1)
 
 
 @pytest.mark.parametrize("command", [[], ["encode"], ["train", "sofm"], ["eval", "codec"]])

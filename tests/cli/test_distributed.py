@@ -19,6 +19,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 
 ENVIRONMENT = os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"}
 CODEC = ("sofm", "--classes", 4, "--codebook-bits", 4, "--views", 2)
+CPVQ = ("cpvq", "--classes", 4, "--tiles", 6, "--rounds", 1, "--filter-steps", 4)
 DEBLOCK = ("deblock", "--width", 8, "--depth", 1, "--rounds", 5, "--steps", 12, "--batch", 4)
 
 
@@ -94,6 +95,18 @@ def test_two_processes_train_a_codec_as_well_as_one(cli, images, tmp_path):
         for path in (tmp_path / "one", tmp_path / "two")
     )
     assert two == pytest.approx(one, abs=0.043)  # 1% of the distortion
+
+
+def test_two_processes_train_cpvq_about_as_well_as_one(cli, images, tmp_path):
+    """They draw other tiles, so the models differ by chance."""
+    assert cli("train", *CPVQ, images, "-o", tmp_path / "one").code == 0
+    torchrun(*CPVQ, images, "-o", tmp_path / "two")
+    image = scene(1, 256, 256, seed=99)
+    one, two = (
+        psnr(image, vqtorch.decode(vqtorch.encode(image, bpp=0.5, model=path), model=path))
+        for path in (tmp_path / "one", tmp_path / "two")
+    )
+    assert two == pytest.approx(one, abs=0.2)
 
 
 def test_two_processes_train_a_deblocker_as_well_as_one(cli, images, tmp_path):

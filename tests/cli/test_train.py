@@ -1,3 +1,4 @@
+import inspect
 import io
 import json
 import shutil
@@ -10,8 +11,8 @@ from safetensors.torch import load_file
 from support import events, squared_distances
 
 import vqtorch
+from vqtorch import codecs
 from vqtorch.cli import train
-from vqtorch.codecs import sofm
 
 
 def grey_blocks(folder):
@@ -59,10 +60,8 @@ def test_tensorboard_tells_the_truth_about_a_codebook(cli, pictures, tmp_path, o
 
 
 def test_train_sofm_logs_and_gives_a_model_that_works(cli, pictures, tmp_path):
-    model, options = (
-        tmp_path / "m",
-        ("--classes", 6, "--codebook-bits", 4, "--passes", 3, "--credit", "Us"),
-    )
+    model = tmp_path / "m"
+    options = ("--classes", 6, "--codebook-bits", 4, "--passes", 3, "--credit", "Us")
     assert (
         cli("train", "sofm", pictures, "-o", model, "--logdir", tmp_path / "logs", *options).code
         == 0
@@ -86,11 +85,11 @@ def test_train_sofm_logs_and_gives_a_model_that_works(cli, pictures, tmp_path):
     assert {"refinement/classes", "codebooks/largest_map"} <= set(log.Tags()["images"])
 
 
-def test_the_commands_defaults_are_the_librarys():
-    defaults = dict(
-        zip(list(train.sofm.__annotations__)[2:], train.sofm.__defaults__, strict=False)
-    )
-    assert vars(sofm.Settings()).items() <= defaults.items()
+@pytest.mark.parametrize("kind", codecs.KINDS)
+def test_the_commands_defaults_are_the_librarys(kind):
+    options = inspect.signature(getattr(train, kind)).parameters
+    for name, value in vars(codecs.named(kind).Settings()).items():
+        assert options[name].default == value
 
 
 def test_bad_images_are_skipped_and_counted(cli, pictures, tmp_path):

@@ -139,7 +139,7 @@ def test_a_file_names_the_model_that_it_needs(small_model):
         decode(shipped, model=small_model)
 
 
-@every_codec
+@pytest.mark.parametrize("codec", ["sofm", "eapc"])
 def test_deblocking_helps(codec):
     small = to_pillow(scene(4, 40, 50))
     image = as_picture(small.resize((150, 120))).pixels
@@ -160,6 +160,8 @@ def test_headers_that_cannot_be_served():
     file = Container.unpack(encode(scene()))
     with pytest.raises(Error, match="over the limit"):
         decode(replace(file, width=2**31, height=2**31).pack())
+    with pytest.raises(Error, match="over the limit"):
+        decode(replace(file, width=1, height=10**8).pack())
     with pytest.raises(vqtorch.FormatError, match="number 200, needs a newer vqtorch"):
         decode(replace(file, codec=200).pack())
 

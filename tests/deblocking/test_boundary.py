@@ -37,10 +37,8 @@ def transcribed_basis(count, interior):
         found.append(rest / np.sqrt(inner(rest, rest)))
     for q in found if interior != "gram-schmidt" else ():
         for x, y in np.argwhere(np.ones((6, 6))) + 1:
-            values, distances = (
-                np.array([q[0, y], q[7, y], q[x, 0], q[x, 7]]),
-                np.array([x, 7 - x, y, 7 - y]),
-            )
+            values = np.array([q[0, y], q[7, y], q[x, 0], q[x, 7]])
+            distances = np.array([x, 7 - x, y, 7 - y])
             weights = 7 - distances if interior == "bilinear" else 1 / distances  # Figs. 5 and 6
             q[x, y] = values @ weights / weights.sum()
     return found

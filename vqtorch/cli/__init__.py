@@ -1,9 +1,12 @@
 """The `vqtorch` command. Each file parses, calls and prints; none imports torch until it runs."""
 
+import logging
 import os
+import re
 import sys
 import warnings
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
@@ -16,48 +19,37 @@ from vqtorch.cli import (
     evaluate,
     info,
     motion,
+    options,
     palette,
     terminal,
     train,
 )
 
+_UsageError: Any = typer.BadParameter.__base__  # typer does not export it
 
-def _group(text: str) -> typer.Typer:
-    return typer.Typer(
+
+def _group(text: str, *commands: Callable[..., None]) -> typer.Typer:
+    group = typer.Typer(
         help=text,
         no_args_is_help=True,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
+    for command in commands:
+        group.command()(options.unbundled(command))
+    return group
 
 
-app = _group("Vector quantization for images: train, compress and evaluate.")
-for command in (
-    encode.encode,
-    decode.decode,
-    info.info,
-    palette.palette,
-    deblock.deblock,
-    motion.motion,
+app = _group(
+    "Vector quantization for images: train, compress and evaluate.",
+    *(encode.encode, decode.decode, info.info, palette.palette, deblock.deblock, motion.motion),
     demo.demo,
-):
-    app.command()(command)
-
-app.add_typer(
-    trainers := _group("Train a codebook, a codec or a deblocker on your images."), name="train"
 )
-trainers.command()(train.codebook)
-trainers.command()(train.sofm)
-trainers.command()(train.eapc)
-trainers.command()(train.video)
-trainers.command()(train.deblock)
-
-app.add_typer(evaluations := _group("Measure vqtorch beside the standard tools."), name="eval")
-evaluations.command()(evaluate.codec)
-evaluations.command()(evaluate.palette)
-evaluations.command()(evaluate.deblock)
-evaluations.command()(evaluate.motion)
+_trainers = train.cpvq, train.sofm, train.eapc, train.video, train.codebook, train.deblock
+app.add_typer(_group("Train a codec, a codebook or a deblocker.", *_trainers), name="train")
+_evaluations = evaluate.codec, evaluate.palette, evaluate.deblock, evaluate.motion
+app.add_typer(_group("Measure vqtorch beside the standard tools.", *_evaluations), name="eval")
 
 
 def _show_version(asked: bool) -> None:
@@ -79,12 +71,33 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 1 for bad input, or with 2 for bad usage."""
     # Between its own loops torch's OpenMP threads spin, on the cores that our kernels then need.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    if sys.stderr.isatty():
+        logging.getLogger("vqtorch").setLevel(logging.INFO)
+        logging.getLogger("vqtorch").addHandler(terminal.Remarks())
     with warnings.catch_warnings(action="always", category=vqtorch.Notice):
         warnings.showwarning = terminal.show_warning
-        try:
-            app(arguments, prog_name="vqtorch")
-        except vqtorch.Error as error:
-            terminal.say(f"error: {error}")
-        except MemoryError:
-            terminal.say("error: out of memory")
-    sys.exit(1)
+        sys.exit(_run(arguments))
+
+
+def _run(arguments: list[str] | None) -> int:
+    try:
+        return app(arguments, prog_name="vqtorch", standalone_mode=False) or 0
+    except _UsageError as error:
+        if "\n" in (message := error.format_message()):  # a group's help, for want of a command
+            print(message, file=sys.stderr)
+        else:
+            terminal.say(f"error: {message}")
+        return 2
+    except vqtorch.Error as error:
+        terminal.say(f"error: {error}")
+    except OSError as error:  # such as a full disk under the logs or standard output
+        terminal.say(
+            f"error: {error.filename or 'the output'}: {(error.strerror or str(error)).lower()}"
+        )
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search(
+            "allocate memory|out of memory", str(error)
+        ):
+            raise
+        terminal.say("error: out of memory")
+    return 1

@@ -40,10 +40,8 @@ def deblock(
 
     with options.usage():
         deblocker = Deblocker(method, strength, model, bases, interior, threshold)
-    found, where = (
-        options.sources(inputs, output, images.is_image, "images"),
-        options.device(device),
-    )
+    found = options.sources(inputs, output, images.is_image, "images")
+    where = options.device(device)
     if model is not None:
         deblocker.network(where)  # a bad model is one error, not one for each file
 

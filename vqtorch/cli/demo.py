@@ -19,7 +19,7 @@ PHOTOGRAPHS = {
         "moon",
         "rocket",
     ),
-    "test": ("astronaut", "chelsea", "coffee"),
+    "test": ("astronaut", "chelsea"),
 }
 
 
@@ -48,34 +48,30 @@ def demo(
             stale.unlink()
 
     terminal.say("1/3  Training a small model on eight photographs")
-    train.sofm(
+    train.cpvq(
         [str(output / "train")],
-        model,
-        classes=16,
-        codebook_bits=6,
-        sample=100_000,
-        passes=4,
-        views=4,
-        logdir=logs / "train",
-        device=device,
-        force=force,
+        options.Training(model, logs / "train", device=device, force=force),
+        classes=12,
+        tiles=6,
+        rounds=1,
+        steps=1,
+        filter_width=16,
+        filter_steps=60,
     )
 
     terminal.say("2/3  Compressing a picture that it has not seen, and decoding it")
     picture, packed = str(output / "test" / "astronaut.png"), str(output / "astronaut.vq")
-    encode.encode([picture], packed, model=model, bpp=0.5, device=device, force=force)
+    encode.encode([picture], packed, model=model, bpp=0.5, effort=2, device=device, force=force)
     decode.decode([packed], str(output / "astronaut.png"), model, device=device, force=force)
 
     terminal.say("3/3  Measuring it beside the shipped model and the standard codecs")
     evaluate.codec(
         [str(output / "test")],
-        codec=["sofm"],
+        options.Measuring(logs / "eval", report, device=device, force=force),
+        codec=["cpvq"],
         model=[model],
-        quality=[30, 40, 50, 60, 70],
-        logdir=logs / "eval",
-        report=report,
-        device=device,
-        force=force,
+        quality=[35, 50, 65],
+        effort=1,
     )
     print()
     terminal.result(f"Report:       {report}")

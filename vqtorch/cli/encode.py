@@ -31,6 +31,7 @@ def encode(
     quality: Annotated[
         float | None, typer.Option(help=f"From 0 to 100. [default: {codecs.DEFAULT_QUALITY:g}]")
     ] = None,
+    effort: options.Effort = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     method: options.Method = "fast",
@@ -71,11 +72,17 @@ def encode(
     else:
         found = options.sources(inputs, output, images.is_image, "images")
     are_clips = {
-        item.path for item in found if codec == "video" or sides or clips.is_clip(item.path)
+        item.path
+        for item in found
+        if codec == "video"
+        or clips.is_clip(item.path)
+        or (sides and not images.is_image(item.path))
     }
-    switches = options.switches(one_predictor, no_splitting)
+    switches = options.switches(effort, one_predictor, no_splitting)
     with options.usage():
-        if switches and codec != "eapc":
+        if effort and (codec or codecs.DEFAULT) != "cpvq":
+            raise Error("--effort is for --codec cpvq")
+        if (one_predictor or no_splitting) and codec != "eapc":
             raise Error("--one-predictor and --no-splitting are for --codec eapc")
         if are_clips:
             from vqtorch.codecs.video import api as video

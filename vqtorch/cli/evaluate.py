@@ -10,18 +10,18 @@ from vqtorch import codecs, deblocking
 from vqtorch.cli import options, terminal
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
-from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
+from vqtorch.limits import MAX_FRAMES
 from vqtorch.palette import METHODS
 
 if TYPE_CHECKING:
     from vqtorch.evaluation.comparison import Comparison
 
 Data = Annotated[list[str], typer.Argument(metavar="DATA...", help="Files, folders or globs.")]
-Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")]
 
 
 def codec(
     data: Data,
+    request: options.Measuring,
     codec: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="A shipped codec; repeatable. [default: all of them]"),
@@ -41,14 +41,9 @@ def codec(
     crop_bpp: Annotated[
         float, typer.Option(min=0, help="The rate of the crops; 0 for none.")
     ] = 0.5,
+    effort: options.Effort = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
-    logdir: options.Logdir = None,
-    report: Report = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Compare codecs with JPEG, WebP, JPEG 2000 and AVIF.
 
@@ -57,8 +52,8 @@ def codec(
     from vqtorch.evaluation import contenders
     from vqtorch.evaluation.codec import CodecComparison
 
-    where, qualities = options.device(device), sorted(set(quality or contenders.QUALITIES))
-    switches = options.switches(one_predictor, no_splitting)
+    where, qualities = options.device(request.device), sorted(set(quality or contenders.QUALITIES))
+    switches = options.switches(effort, one_predictor, no_splitting)
     with options.usage():
         rivals = [
             contenders.peer(name) for name in _peers(peers, contenders.PEERS, contenders.available)
@@ -71,12 +66,13 @@ def codec(
     if len({contender.name for contender in field}) < len(field):
         raise Error("two models have the same file name; rename one")
 
-    comparison = CodecComparison(field, where, crop_bpp if report or logdir else None)
-    _run(comparison, data, grey, logdir, report, as_json, max_pixels, force)
+    comparison = CodecComparison(field, where, crop_bpp if request.pictures else None)
+    _run(comparison, data, grey, request)
 
 
 def palette(
     data: Data,
+    request: options.Measuring,
     colors: Annotated[
         list[int] | None, typer.Option(min=2, max=256, help="Repeatable. [default: 16, 64 and 256]")
     ] = None,
@@ -88,17 +84,11 @@ def palette(
     peers: Annotated[
         str | None, typer.Option(help="Some of libimagequant,pillow, or none. [default: all]")
     ] = None,
-    logdir: options.Logdir = None,
-    report: Report = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Compare colour quantizers with libimagequant and Pillow."""
     from vqtorch.evaluation import palette
 
-    where, counts = options.device(device), sorted(set(colors or (16, 64, 256)))
+    where, counts = options.device(request.device), sorted(set(colors or (16, 64, 256)))
     with options.usage():
         field = [
             palette.ours(name, masking and name == "refined", dither, counts, where)
@@ -108,12 +98,13 @@ def palette(
             palette.peer(name, dither, counts)
             for name in _peers(peers, palette.PEERS, palette.available)
         ]
-    comparison = palette.PaletteComparison(field, where, counts[0] if report or logdir else None)
-    _run(comparison, data, False, logdir, report, as_json, max_pixels, force)
+    comparison = palette.PaletteComparison(field, where, counts[0] if request.pictures else None)
+    _run(comparison, data, False, request)
 
 
 def deblock(
     data: Data,
+    request: options.Measuring,
     quality: Annotated[
         list[int] | None,
         typer.Option(min=1, max=100, help="Of the JPEGs; repeatable. [default: 10, 20, 30 and 40]"),
@@ -126,17 +117,11 @@ def deblock(
         str | None, typer.Option(help="Some of jpeg,spp, or none. [default: all]")
     ] = None,
     grey: Annotated[bool, typer.Option("--grey", help="Convert the images to grey.")] = False,
-    logdir: options.Logdir = None,
-    report: Report = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Compress clean images, and compare deblockers with plain JPEG and ffmpeg's spp."""
     from vqtorch.evaluation import deblock
 
-    where, qualities = options.device(device), sorted(set(quality or (10, 20, 30, 40)))
+    where, qualities = options.device(request.device), sorted(set(quality or (10, 20, 30, 40)))
     field = [deblock.ours("learned", model, qualities, where)] if model else []
     with options.usage():
         field += [
@@ -147,8 +132,8 @@ def deblock(
             deblock.peer(name, qualities)
             for name in _peers(peers, deblock.PEERS, deblock.available)
         ]
-    comparison = deblock.DeblockComparison(field, where, qualities[0] if report or logdir else None)
-    _run(comparison, data, grey, logdir, report, as_json, max_pixels, force)
+    comparison = deblock.DeblockComparison(field, where, qualities[0] if request.pictures else None)
+    _run(comparison, data, grey, request)
 
 
 def motion(
@@ -156,6 +141,7 @@ def motion(
         list[str],
         typer.Argument(metavar="DATA...", help="Clips, or folders of clips or of frames."),
     ],
+    request: options.Measuring,
     method: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
     ] = None,
@@ -166,13 +152,7 @@ def motion(
     radius: options.Radius = 15,
     overlap: options.Overlap = False,
     frame_size: options.FrameSize = None,
-    logdir: options.Logdir = None,
-    report: Report = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
     max_frames: options.MaxFrames = MAX_FRAMES,
-    force: options.Force = False,
 ) -> None:
     """Compare motion estimators with each other, and with the plain frame difference."""
     from vqtorch.evaluation.motion import MotionComparison, Searcher
@@ -183,16 +163,16 @@ def motion(
     with options.usage():
         names = dict.fromkeys([*(method or METHODS), "difference"])
         field = [Searcher(name, steps, block, radius, overlap) for name in names]
-    comparison = MotionComparison(field, options.device(device), bool(report or logdir))
+    comparison = MotionComparison(field, options.device(request.device), request.pictures)
 
     def work(item: files.Found) -> None:
         name = item.path if str(item.name) in comparison.clips else item.name
         with naming(item.path):
-            frames = clips.Clip(item.path, size, None, max_pixels, max_frames)
+            frames = clips.Clip(item.path, size, None, request.max_pixels, max_frames)
             comparison.add_clip(str(name), frames, lambda *_: None)
 
     found = clips.find(data)
-    with reported(comparison, logdir, report, as_json, force):
+    with reported(comparison, request):
         failures = terminal.each(found, "evaluating", work)
     if failures:
         raise typer.Exit(1)
@@ -208,52 +188,40 @@ def _peers(asked: str | None, known: Iterable[str], available: Callable[[str], b
 
 
 def _run(
-    comparison: "Comparison[Any]",
-    data: list[str],
-    grey: bool,
-    logdir: Path | None,
-    report: Path | None,
-    as_json: bool,
-    max_pixels: int,
-    force: bool,
+    comparison: "Comparison[Any]", data: list[str], grey: bool, request: options.Measuring
 ) -> None:
     from vqtorch.io import images
     from vqtorch.transforms.colour import split_alpha, to_grey
 
     def work(item: files.Found) -> None:
-        image = split_alpha(images.read_image(item.path, max_pixels=max_pixels))[0]
+        image = split_alpha(images.read_image(item.path, max_pixels=request.max_pixels))[0]
         name = item.path if str(item.name) in comparison.points else item.name
         with naming(item.path):
             comparison.add(str(name), to_grey(image) if grey else image)
 
     found = files.find(data, images.is_image, "images")
-    with reported(comparison, logdir, report, as_json, force):
+    with reported(comparison, request):
         failures = terminal.each(found, "evaluating", work)
     if failures:
         raise typer.Exit(1)
 
 
 @contextmanager
-def reported(
-    comparison: "Comparison[Any]",
-    logdir: Path | None,
-    report: Path | None,
-    as_json: bool,
-    force: bool,
-) -> Iterator[None]:
+def reported(comparison: "Comparison[Any]", request: options.Measuring) -> Iterator[None]:
     """Check the outputs, let the body measure, then show and write what it found."""
     from vqtorch.evaluation import board
     from vqtorch.evaluation.report import render
 
+    logdir, report = request.logdir, request.report
     results = (
         [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders] if logdir else []
     )
     for path in [*results, *([report] if report else [])]:
-        files.check_free(path, force)
+        files.check_free(path, request.force)
     yield
     if not comparison.points:
         return
-    if as_json:
+    if request.as_json:
         print(json.dumps(comparison.results(), indent=2))
     else:
         terminal.show_table(comparison.summary())

@@ -8,7 +8,7 @@ from vqtorch.bitstream import container
 from vqtorch.cli import options, terminal
 from vqtorch.cli.decode import is_vq
 from vqtorch.errors import FormatError, ModelError, naming, notify
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import MAX_PIXELS, within
 
 
 def info(
@@ -69,7 +69,7 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
         "chunks": {tag.decode("latin-1"): len(body) for tag, body in file.chunks.items()},
     }
     try:
-        figures = api.statistics(file, model) if file.width * file.height <= MAX_PIXELS else {}
+        figures = api.statistics(file, model) if within(file.width, file.height, MAX_PIXELS) else {}
     except ModelError:
         if model is not None:
             raise

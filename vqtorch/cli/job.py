@@ -23,23 +23,6 @@ PATIENCE = timedelta(hours=2)  # with a process whose share of a pass takes long
 
 
 @dataclass(frozen=True)
-class Request:
-    """The arguments that every `train` command takes."""
-
-    data: list[str]
-    output: Path
-    logdir: Path | None
-    seed: int
-    resume: bool
-    save_every: float
-    workers: int | None
-    credit: str | None
-    device: str | None
-    max_pixels: int
-    force: bool
-
-
-@dataclass(frozen=True)
 class Job:
     images: ImageStream | None
     run: Run
@@ -47,7 +30,9 @@ class Job:
 
 
 @contextmanager
-def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[Job]:
+def training(
+    kind: str, settings: dict[str, Any], sources: list[str], request: options.Training
+) -> Iterator[Job]:
     """Set a training up and, once the body has filled in the tensors, write its checkpoint."""
     settings = {**settings, "seed": request.seed}
     options.not_an_image(request.output, "a checkpoint")
@@ -56,9 +41,9 @@ def training(kind: str, settings: dict[str, Any], request: Request) -> Iterator[
         if team.rank == 0:
             files.check_free(request.output, request.force)
         images, signature = None, "none"
-        if request.data:
+        if sources:
             images = ImageStream(
-                request.data,
+                sources,
                 device=device,
                 workers=request.workers,
                 team=team,
@@ -100,13 +85,13 @@ def _announce(path: Path, checkpoint: checkpoints.Checkpoint) -> None:
     terminal.result(f"{path}: {checkpoint.kind} model {checkpoint.fingerprint}, from {source}")
     if data.get("sampled_vectors", 0) < data.get("vectors", 0):
         sample = f"a sample of {data['sampled_vectors']:,} of the {data['vectors']:,} vectors"
-        if checkpoint.kind in ("eapc", "video", "deblock"):
+        if checkpoint.kind in ("cpvq", "eapc", "video", "deblock"):
             terminal.result(f"Each round saw {sample}.")
         else:
             terminal.result(f"It started from {sample}; later passes read them all.")
 
 
-def _state(snapshots: Snapshots, request: Request) -> dict[str, Tensor]:
+def _state(snapshots: Snapshots, request: options.Training) -> dict[str, Tensor]:
     if request.resume and snapshots.path.exists():
         state = snapshots.load()
         terminal.say(f"resuming from {snapshots.path}")

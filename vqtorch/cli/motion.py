@@ -6,7 +6,7 @@ import typer
 from vqtorch.cli import evaluate, options, terminal
 from vqtorch.errors import Error, naming
 from vqtorch.io import files
-from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
+from vqtorch.limits import MAX_FRAMES
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -16,6 +16,7 @@ def motion(
     clip: Annotated[
         Path, typer.Argument(metavar="CLIP", help="A video, raw YUV or a folder of frames.")
     ],
+    request: options.Measuring,
     method: options.Method = "fast",
     block: options.Block = 8,
     radius: options.Radius = 15,
@@ -29,13 +30,7 @@ def motion(
         str, typer.Option("--format", help="npy, a vector for each block; or flo, for each pixel.")
     ] = "npy",
     frame_size: options.FrameSize = None,
-    logdir: options.Logdir = None,
-    report: evaluate.Report = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
     max_frames: options.MaxFrames = MAX_FRAMES,
-    force: options.Force = False,
 ) -> None:
     """Estimate a clip's motion, and say how well it predicts each frame."""
     from vqtorch.evaluation.motion import MotionComparison, Searcher
@@ -45,24 +40,24 @@ def motion(
         searcher = Searcher(method, [subpel], block, radius, overlap)
         if form not in ("npy", "flo"):
             raise Error(f"--format must be npy or flo, not {form!r}")
-    comparison = MotionComparison([searcher], options.device(device), bool(report or logdir))
-    frames = clips.Clip(clip, options.frame_size(frame_size), None, max_pixels, max_frames)
+    comparison = MotionComparison([searcher], options.device(request.device), request.pictures)
+    frames = clips.Clip(clip, options.frame_size(frame_size), None, request.max_pixels, max_frames)
     size = frames.format.height, frames.format.width
 
     with (
-        evaluate.reported(comparison, logdir, report, as_json, force),
+        evaluate.reported(comparison, request),
         terminal.counting() as count,
     ):
 
         def done(number: int, field: "Tensor") -> None:
             count(number)
             if output is not None:
-                files.check_free(path := output / f"{number:06}.{form}", force)
+                files.check_free(path := output / f"{number:06}.{form}", request.force)
                 data = fields.to_npy(field) if form == "npy" else fields.to_flo(field, block, *size)
                 files.write_atomically(path, data)
 
         with naming(clip):
             comparison.add_clip(clip.name, frames, done)
-    if not as_json:
+    if not request.as_json:
         print()
         terminal.show_table(comparison.details()[0])

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, get_type_hints
 
 import typer
 
 from vqtorch.cli import terminal
+from vqtorch.codecs import DEFAULT_EFFORT
 from vqtorch.errors import Error
 from vqtorch.io import files
+from vqtorch.limits import MAX_PIXELS
 from vqtorch.motion import METHODS
 
 if TYPE_CHECKING:
@@ -32,6 +36,12 @@ MaxPixels = Annotated[int, typer.Option(min=1, help="Refuse larger images.")]
 Logdir = Annotated[Path | None, typer.Option(metavar="DIR", help="Write TensorBoard logs here.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
+Effort = Annotated[
+    int | None,
+    typer.Option(
+        min=1, max=5, help=f"cpvq: more is slower and smaller. [default: {DEFAULT_EFFORT}]"
+    ),
+]
 OnePredictor = Annotated[
     bool, typer.Option("--one-predictor", help="eapc: use the flat predictor at edges too.")
 ]
@@ -46,6 +56,68 @@ FrameSize = Annotated[str | None, typer.Option(metavar="WxH", help="Of raw YUV 4
 MaxFrames = Annotated[int, typer.Option(min=1, help="Refuse longer clips.")]
 
 
+@dataclass(frozen=True)
+class Training:
+    """What every `train` command takes."""
+
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="MODEL", help="The checkpoint to write.")
+    ]
+    logdir: Logdir = None
+    seed: Annotated[int, typer.Option(help="The same seed gives the same model.")] = 0
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from MODEL.resume.")] = False
+    save_every: Annotated[
+        float, typer.Option(min=0, help="Seconds between writes of MODEL.resume.")
+    ] = 60
+    workers: Annotated[
+        int | None, typer.Option(min=0, help="Processes that read images. [default: by the cores]")
+    ] = None
+    credit: Annotated[
+        str | None, typer.Option(help="The images' source and terms, for the metadata.")
+    ] = None
+    device: Device = None
+    max_pixels: MaxPixels = MAX_PIXELS
+    force: Force = False
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """What every `eval` command takes."""
+
+    logdir: Logdir = None
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")
+    ] = None
+    as_json: Json = False
+    device: Device = None
+    max_pixels: MaxPixels = MAX_PIXELS
+    force: Force = False
+
+    @property
+    def pictures(self) -> bool:
+        return bool(self.report or self.logdir)
+
+
+def unbundled(command: Callable[..., None]) -> Callable[..., None]:
+    """For typer: a command whose `request`, one of the above, is spelled out as its options."""
+    own = dict(inspect.signature(command).parameters)
+    if "request" not in own:
+        return command
+    bundle = own.pop("request").annotation
+    hints = get_type_hints(bundle, include_extras=True)
+    shared = inspect.signature(bundle).parameters
+
+    def call(**arguments: object) -> None:
+        command(request=bundle(**{name: arguments.pop(name) for name in shared}), **arguments)
+
+    spelled = [*own.values(), *(p.replace(annotation=hints[name]) for name, p in shared.items())]
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in spelled])
+    call.__name__, call.__doc__ = command.__name__, command.__doc__
+    vars(call)["__signature__"] = signature
+    call.__annotations__ = {p.name: p.annotation for p in spelled}
+    return call
+
+
 def frame_size(text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
@@ -55,10 +127,12 @@ def frame_size(text: str | None) -> tuple[int, int] | None:
     return int(sides[1]), int(sides[2])
 
 
-def switches(one_predictor: bool, no_splitting: bool) -> dict[str, bool]:
-    """The encoder's options that these flags turn off."""
+def switches(effort: int | None, one_predictor: bool, no_splitting: bool) -> dict[str, int]:
+    """The encoder's options that these flags set."""
     given = {"predictor_choice": one_predictor, "splitting": no_splitting}
-    return {name: False for name, off in given.items() if off}
+    return {name: False for name, off in given.items() if off} | (
+        {"effort": effort} if effort else {}
+    )
 
 
 @contextmanager

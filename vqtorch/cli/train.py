@@ -1,31 +1,19 @@
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from vqtorch.cli import options
 from vqtorch.errors import Error
-from vqtorch.limits import MAX_PIXELS
 
 Data = Annotated[
     list[str], typer.Argument(metavar="DATA...", help="Images, folders, globs or tar shards.")
 ]
-Output = Annotated[
-    Path, typer.Option("--output", "-o", metavar="MODEL", help="The checkpoint to write.")
-]
-Seed = Annotated[int, typer.Option(help="The same seed gives the same model.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Go on from MODEL.resume.")]
-SaveEvery = Annotated[float, typer.Option(min=0, help="Seconds between writes of MODEL.resume.")]
-Workers = Annotated[
-    int | None, typer.Option(min=0, help="Processes that read images. [default: by the cores]")
-]
-Credit = Annotated[str | None, typer.Option(help="The images' source and terms, for the metadata.")]
 
 
 def codebook(
     data: Data,
-    output: Output,
+    request: options.Training,
     size: Annotated[
         str, typer.Option(help="Codewords. For sofm: ROWSxCOLUMNS, or the nodes of a ring.")
     ] = "256",
@@ -36,15 +24,6 @@ def codebook(
         bool, typer.Option("--remove-mean", help="Take each block's mean out.")
     ] = False,
     effort: Annotated[int, typer.Option(min=1, max=5, help="More is slower and closer.")] = 2,
-    logdir: options.Logdir = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    save_every: SaveEvery = 60,
-    workers: Workers = None,
-    credit: Credit = None,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Train a codebook of image blocks."""
     from vqtorch import LBG, SOFM
@@ -71,10 +50,7 @@ def codebook(
         "remove_mean": remove_mean,
         "effort": effort,
     }
-    request = job.Request(
-        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
-    )
-    with job.training("codebook", settings, request) as started:
+    with job.training("codebook", settings, data, request) as started:
         assert started.images is not None
         blocks = Blocks(started.images, block, colour, remove_mean)
         started.run.peak = 255
@@ -83,9 +59,37 @@ def codebook(
         )
 
 
+def cpvq(
+    data: Data,
+    request: options.Training,
+    init: Annotated[
+        str | None,
+        typer.Option(metavar="MODEL", help="Adapt this checkpoint, or 'cpvq' for the shipped one."),
+    ] = None,
+    classes: Annotated[int, typer.Option(help="Of 8×8 blocks; other sizes have fewer.")] = 64,
+    tiles: Annotated[int, typer.Option(help="512×512 parts that are coded in a round.")] = 64,
+    sample: Annotated[int, typer.Option(help="Blocks for each class that a round keeps.")] = 2000,
+    rounds: Annotated[int, typer.Option(help="Of coding tiles and refining the classes.")] = 2,
+    steps: Annotated[int, typer.Option(help="Lloyd steps in a round.")] = 2,
+    filter_width: Annotated[int, typer.Option(help="The filter's channels.")] = 32,
+    filter_depth: Annotated[int, typer.Option(help="Its residual blocks.")] = 1,
+    filter_rounds: Annotated[int, typer.Option(help="Of coding tiles for the filter.")] = 1,
+    filter_steps: Annotated[int, typer.Option(help="Its updates in a round.")] = 500,
+) -> None:
+    """Train the default codec, or adapt it with --init. One model serves every rate."""
+    from vqtorch.cli import job
+    from vqtorch.codecs import cpvq
+
+    with options.usage():
+        of_filter = filter_width, filter_depth, filter_rounds, filter_steps
+        settings = cpvq.Settings(classes, tiles, sample, rounds, steps, *of_filter, init)
+    with job.training("cpvq", asdict(settings), data, request) as started:
+        started.tensors.update(cpvq.train(started.images, settings, started.run))
+
+
 def sofm(
     data: Data,
-    output: Output,
+    request: options.Training,
     classes: Annotated[int, typer.Option(help="Nodes of the classifier's ring.")] = 64,
     subvectors: Annotated[int, typer.Option(help="Parts of a block's 63 AC coefficients.")] = 7,
     codebook_bits: Annotated[int, typer.Option(help="The most bits for one codebook.")] = 9,
@@ -96,15 +100,6 @@ def sofm(
     sample: Annotated[int, typer.Option(help="Blocks that the design starts from.")] = 400_000,
     passes: Annotated[int, typer.Option(help="Refinement passes over all the images.")] = 8,
     views: Annotated[int, typer.Option(help="Flips and shifts of each image in a pass.")] = 1,
-    logdir: options.Logdir = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    save_every: SaveEvery = 60,
-    workers: Workers = None,
-    credit: Credit = None,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Train the two-stage SOFM codec. One model serves every rate, grey and colour."""
     from vqtorch.cli import job
@@ -114,30 +109,18 @@ def sofm(
         settings = sofm.Settings(
             classes, subvectors, codebook_bits, design_bpp, codebooks, sample, passes, views
         )
-    request = job.Request(
-        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
-    )
-    with job.training("sofm", asdict(settings), request) as started:
+    with job.training("sofm", asdict(settings), data, request) as started:
         started.tensors.update(sofm.train(started.images, settings, started.run))
 
 
 def eapc(
-    output: Output,
+    request: options.Training,
     data: Annotated[
         list[str] | None,
         typer.Argument(metavar="[DATA...]", help="Images, folders, globs or tar shards, if any."),
     ] = None,
     sample: Annotated[int, typer.Option(help="Training vectors for each shape.")] = 40_000,
     rounds: Annotated[int, typer.Option(help="Of coding the images and designing anew.")] = 2,
-    logdir: options.Logdir = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    save_every: SaveEvery = 60,
-    workers: Workers = None,
-    credit: Credit = None,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Train the edge-adaptive predictive codec.
 
@@ -148,38 +131,16 @@ def eapc(
 
     with options.usage():
         settings = eapc.Settings(sample, rounds)
-    request = job.Request(
-        data or [],
-        output,
-        logdir,
-        seed,
-        resume,
-        save_every,
-        workers,
-        credit,
-        device,
-        max_pixels,
-        force,
-    )
-    with job.training("eapc", asdict(settings), request) as started:
+    with job.training("eapc", asdict(settings), data or [], request) as started:
         started.tensors.update(eapc.train(started.images, settings, started.run))
 
 
 def video(
     data: Data,
-    output: Output,
+    request: options.Training,
     codebook_bits: Annotated[int, typer.Option(help="Of each context's codebook.")] = 9,
     sample: Annotated[int, typer.Option(help="Training vectors in a round.")] = 2_000_000,
     rounds: Annotated[int, typer.Option(help="Of coding the clips and designing anew.")] = 2,
-    logdir: options.Logdir = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    save_every: SaveEvery = 60,
-    workers: Workers = None,
-    credit: Credit = None,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Train the video coder's codebooks, on short clips that it makes by moving your images."""
     from vqtorch.cli import job
@@ -187,30 +148,18 @@ def video(
 
     with options.usage():
         settings = video.Settings(codebook_bits, sample, rounds)
-    request = job.Request(
-        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
-    )
-    with job.training("video", asdict(settings), request) as started:
+    with job.training("video", asdict(settings), data, request) as started:
         started.tensors.update(video.train(started.images, settings, started.run))
 
 
 def deblock(
     data: Data,
-    output: Output,
+    request: options.Training,
     width: Annotated[int, typer.Option(help="The network's channels at half resolution.")] = 48,
     depth: Annotated[int, typer.Option(help="Its residual blocks at quarter resolution.")] = 2,
     rounds: Annotated[int, typer.Option(help="Each draws new patches from all the images.")] = 20,
     steps: Annotated[int, typer.Option(help="Updates in a round.")] = 500,
     batch: Annotated[int, typer.Option(help="64×64 patches in an update.")] = 8,
-    logdir: options.Logdir = None,
-    seed: Seed = 0,
-    resume: Resume = False,
-    save_every: SaveEvery = 60,
-    workers: Workers = None,
-    credit: Credit = None,
-    device: options.Device = None,
-    max_pixels: options.MaxPixels = MAX_PIXELS,
-    force: options.Force = False,
 ) -> None:
     """Train the learned deblocker on clean images. One model serves every JPEG quality."""
     from vqtorch.cli import job
@@ -218,9 +167,6 @@ def deblock(
 
     with options.usage():
         settings = training.Settings(width, depth, rounds, steps, batch)
-    request = job.Request(
-        data, output, logdir, seed, resume, save_every, workers, credit, device, max_pixels, force
-    )
-    with job.training("deblock", asdict(settings), request) as started:
+    with job.training("deblock", asdict(settings), data, request) as started:
         assert started.images is not None
         started.tensors.update(training.train(started.images, settings, started.run))

@@ -157,29 +157,42 @@ def _greatest(index: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]
     return rows.new_full((size,), len(index)).scatter_reduce(0, index, rows, "amin"), most
 
 
-def _reservoir(batches: Iterable[Batch], size: int, random: torch.Generator) -> tuple[Batch, int]:
-    """A uniform sample of a stream (Vitter's algorithm R, a batch at a time), and its length."""
-    store, seen = None, 0
-    for batch in batches:
-        x, weights = batch
-        if store is None:
-            store = Batch(
-                x.new_empty(size, x.shape[1]), None if weights is None else weights.new_empty(size)
-            )
-        position = torch.arange(seen, seen + len(x))
-        drawn = (torch.rand(len(x), generator=random, dtype=torch.float64) * (position + 1)).long()
-        slots = position.where(position < size, drawn)
-        rows = (slots < size).nonzero().squeeze(1)
+class Reservoir:
+    """A uniform sample of the rows that it is given (Vitter's algorithm R, a batch at a time)."""
+
+    def __init__(self, size: int, random: torch.Generator) -> None:
+        self.size, self.random, self.seen = size, random, 0
+        self._stores: list[Tensor] = []
+
+    def add(self, *columns: Tensor) -> None:
+        """Tensors with a row for each item."""
+        count, device = len(columns[0]), columns[0].device
+        self._stores = self._stores or [c.new_empty(self.size, *c.shape[1:]) for c in columns]
+        position = torch.arange(self.seen, self.seen + count)
+        chance = torch.rand(count, generator=self.random, dtype=torch.float64)
+        slots = position.where(position < self.size, (chance * (position + 1)).long())
+        rows = (slots < self.size).nonzero().squeeze(1)
         slots, order = slots[rows].sort(stable=True)
-        last = slots.diff(append=slots.new_full((1,), size)) > 0  # of the rows that drew one slot
-        slots, rows = slots[last].to(x.device), rows[order][last].to(x.device)
-        for kept, new in zip(store, batch, strict=True):
-            if kept is not None and new is not None:
-                kept[slots] = new[rows].to(kept.dtype)
-        seen += len(x)
-    if store is None:
+        last = slots.diff(append=slots.new_full((1,), self.size)) > 0  # of rows that drew one slot
+        slots, rows = slots[last].to(device), rows[order][last].to(device)
+        for kept, new in zip(self._stores, columns, strict=True):
+            kept[slots] = new[rows].to(kept.dtype)
+        self.seen += count
+
+    @property
+    def columns(self) -> list[Tensor]:
+        return [store[: self.seen] for store in self._stores]
+
+
+def _reservoir(batches: Iterable[Batch], size: int, random: torch.Generator) -> tuple[Batch, int]:
+    """A uniform sample of a stream, and its length."""
+    reservoir = Reservoir(size, random)
+    for batch in batches:
+        reservoir.add(*(column for column in batch if column is not None))
+    if not reservoir.columns:
         raise Error("x is empty: it gave no batch to train on")
-    return store.take(slice(min(seen, size))), seen
+    x, *weights = reservoir.columns
+    return Batch(x, weights[0] if weights else None), reservoir.seen
 
 
 def rebatch(parts: Iterable[Tensor], size: int) -> Iterator[Tensor]:

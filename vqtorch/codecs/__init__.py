@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 
     from vqtorch.training import Run
 
-NUMBERS = {"sofm": 1, "eapc": 2}  # as a file's header names them
+NUMBERS = {"cpvq": 3, "sofm": 1, "eapc": 2}  # as a file's header names them
 KINDS = NUMBERS | {"video": VIDEO}
-DEFAULT = "sofm"
+DEFAULT = "cpvq"
 DEFAULT_QUALITY = 60.0
+DEFAULT_EFFORT = 3  # of cpvq, from 1 to 5
 
 Shape = tuple[int, int, int]
 
@@ -39,7 +40,7 @@ class Codec(Protocol):
     def decode(self, payloads: Sequence[bytes], shape: Shape, model: Any) -> Tensor: ...
 
     def step(self, payload: bytes, shape: Shape) -> float:
-        """The step of a uniform quantizer that errs as much, for the deblocker."""
+        """The step of a uniform quantizer that errs as much, for the deblocker; or 0 for none."""
 
     def modes(self, payload: bytes, shape: Shape, model: Any) -> tuple[str, Tensor]:
         """A legend, and a picture [3, H, W] of what the encoder chose."""

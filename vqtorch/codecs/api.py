@@ -16,7 +16,7 @@ from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import models
 from vqtorch.codecs.rate import Target, Trial
-from vqtorch.errors import Error, naming
+from vqtorch.errors import Error, naming, notify
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture, as_picture
 from vqtorch.kernels import devices
@@ -48,7 +48,7 @@ def encode(
     Ask for at most `bpp` bits a pixel or `size` bytes (of the whole file), for at least `psnr` dB,
     or for a `quality` from 0 to 100 (60 by default). What is out of reach gives the nearest that
     there is, and a `Notice`. `model` is a checkpoint of your own, and implies its `codec`.
-    `options` are the codec's own.
+    `options` are the codec's own, such as `cpvq`'s `effort`, from 1 to 5.
     """
     target = Target(bpp, psnr, size, quality)
     pixels, profile = as_picture(image, batch=True)
@@ -114,7 +114,8 @@ def decode(
     The pixels are the same on every machine. A file coded with a model of your own needs it again
     as `model`. A list of files of one size gives a batch [B, C, H, W].
 
-    `deblock` then runs the learned deblocker, whose pixels may differ slightly between machines.
+    `deblock` then runs the learned deblocker on a `sofm` or `eapc` picture; its pixels may differ
+    slightly between machines.
     """
     device = devices.checked(device)
     if not isinstance(data, list | tuple):
@@ -160,11 +161,13 @@ def _decode(
         images = loaded.codec.decode(
             [f.payload for f in files], _coded_shape(files[0]), loaded.model
         )
-    if deblock:
+    steps = [loaded.codec.step(file.payload, _coded_shape(file)) for file in files if deblock]
+    if any(steps):
         from vqtorch.deblocking.api import Deblocker  # no part of a plain decode's start-up
 
-        steps = (loaded.codec.step(file.payload, _coded_shape(file)) for file in files)
         images = torch.stack(list(map(Deblocker().uniform, images, steps)))
+    elif deblock:
+        notify(f"{loaded.name} has a filter of its own, so it is not deblocked again")
     return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images.clone()
 
 

@@ -43,7 +43,7 @@ class Settings:
 
 def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor]:
     network = _new_network(settings, run)
-    moments = {name[8:]: t.clone() for name, t in run.state.items() if name.startswith("moments/")}
+    moments = {name: tensor.clone() for name, tensor in run.kept("moments").items()}
     team, size = run.team, settings.steps * settings.batch
 
     for lap in run.steps("training", settings.rounds):
@@ -63,14 +63,14 @@ def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor
             loss, scores = _loss(network, patches[mine], table[mine])
             network.zero_grad()
             loss.backward()
-            _share_gradients(network, run)
+            team.sum_gradients(network.parameters())
             count = lap * settings.steps + step + 1
             left = 1 - (count - 1) / (settings.rounds * settings.steps)
             muon.step(network, moments, count, min(count / WARM_UP, 1) * left)
             totals += scores
 
-        run.state |= {f"network/{name}": t.clone() for name, t in network.state_dict().items()}
-        run.state |= {f"moments/{name}": t.clone() for name, t in moments.items()}
+        run.keep("network", network.state_dict())
+        run.keep("moments", moments)
         psnr, gain = (team.sum(totals) / size).tolist()
         run.report({"gain_db": gain, "psnr": psnr})
     return dict(network.state_dict())
@@ -86,8 +86,7 @@ def _new_network(settings: Settings, run: Run) -> Network:
     for name, weight in network.named_parameters():
         if name.startswith("to_"):
             weight.detach().zero_()
-    saved = {name[8:]: t for name, t in run.state.items() if name.startswith("network/")}
-    network.load_state_dict(saved or network.state_dict())
+    network.load_state_dict(run.kept("network") or network.state_dict())
     return network.to(run.device)
 
 
@@ -102,16 +101,6 @@ def _loss(network: Network, patches: Tensor, table: Tensor) -> tuple[Tensor, Ten
     scores = 10 * torch.stack([255**2 / error, before / error]).detach().log10().sum(1)
     # A decibel counts alike at every strength, and for more in a patch with much error.
     return (error / (before * table[:, :4].mean(1)).sqrt()).sum(), scores
-
-
-def _share_gradients(network: Network, run: Run) -> None:
-    gradients = [weight.grad for weight in network.parameters() if weight.grad is not None]
-    if run.team.size > 1:
-        total = run.team.sum(torch.cat([gradient.flatten() for gradient in gradients]))
-        for gradient, part in zip(
-            gradients, total.split([g.numel() for g in gradients]), strict=True
-        ):
-            gradient.copy_(part.view(gradient.shape))
 
 
 def _random_tables(chroma: Tensor, random: torch.Generator) -> Tensor:

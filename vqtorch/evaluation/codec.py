@@ -38,10 +38,8 @@ class CodecComparison(Comparison[Contender]):
         batch = max(1, BATCH_PIXELS // pixels)
         for first in range(0, len(settings), batch):
             runs = [_run(contender, image, s) for s in settings[first : first + batch]]
-            original, decoded = (
-                image.to(self.device),
-                torch.stack([run[1] for run in runs]).to(self.device),
-            )
+            original = image.to(self.device)
+            decoded = torch.stack([run[1] for run in runs]).to(self.device)
             scores = (
                 metrics.psnr(original, decoded),
                 *metrics.ssim(original.expand_as(decoded), decoded),

@@ -35,6 +35,8 @@ class Contender:
         (low, high), best = self.span, None
         for _ in range(8):
             data = self.encode(image, (low + high) / 2)
+            if 0.98 <= len(data) * 8 / (bpp * image[0].numel()) <= 1:
+                return data
             if len(data) * 8 <= bpp * image[0].numel():
                 low, best = (low + high) / 2, data
             else:
@@ -47,7 +49,7 @@ def ours(
     model: Path | None,
     device: torch.device,
     qualities: Sequence[float] = QUALITIES,
-    switches: Mapping[str, bool] | None = None,
+    switches: Mapping[str, int] | None = None,
 ) -> Contender:
     """Of the encoder's `switches`, those that the codec has are used."""
     loaded = models.for_encoding(codec, model, device)
@@ -55,7 +57,7 @@ def ours(
     return Contender(
         loaded.name if model is None else f"{loaded.name}-{model.stem}",
         f"vqtorch {loaded.name}, model {loaded.fingerprint}"
-        + "".join(f", no {k}" for k in options),
+        + "".join(f", {k} {v}" if v else f", no {k}" for k, v in options.items()),
         sorted(qualities),
         (0, 100),
         lambda image, quality: api.encode(

@@ -128,10 +128,8 @@ class DeblockComparison(Comparison[Restorer]):
         for quality in map(int, settings):
             data, start = compress(image, quality), time.perf_counter()
             result = contender.run(data, quality)
-            seconds, pair = (
-                time.perf_counter() - start,
-                (image.to(self.device), result.to(self.device)),
-            )
+            seconds = time.perf_counter() - start
+            pair = (image.to(self.device), result.to(self.device))
             figures = (
                 float(metrics.psnr(*pair)),
                 psnr_b(*pair),

@@ -102,7 +102,8 @@ class Clip:
     def _read(self) -> Iterator[tuple[Format, Frame]]:
         if self.path.is_dir():
             return self._from_images()
-        if self.path.suffix.lower() == ".yuv" or (self.size and not is_clip(self.path)):
+        unknown = self.size and not is_clip(self.path) and not images.is_image(self.path)
+        if self.path.suffix.lower() == ".yuv" or unknown:
             return self._from_raw()
         return self._from_video()
 

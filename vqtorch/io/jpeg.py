@@ -50,10 +50,8 @@ def read(data: bytes) -> Jpeg | None:
     import jpeglib
 
     with images.opened(io.BytesIO(data)) as image:
-        orientation, profile = (
-            image.getexif().get(ExifTags.Base.Orientation),
-            image.info.get("icc_profile"),
-        )
+        orientation = image.getexif().get(ExifTags.Base.Orientation)
+        profile = image.info.get("icc_profile")
     with tempfile.TemporaryDirectory() as folder, jpeglib.version("turbo210"):
         (path := Path(folder) / "image.jpg").write_bytes(data)  # it reads only from files
         try:

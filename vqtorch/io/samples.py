@@ -39,10 +39,8 @@ def from_pillow(image: Image.Image, file: IO[bytes] | None = None) -> Raster:
     elif image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I"):
         pixels = np.asarray(image)
     else:
-        pixels, profile = (
-            np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB")),
-            None,
-        )
+        pixels = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
+        profile = None
     pixels = np.atleast_3d(pixels)
 
     key = None if image.mode in ("P", "PA") else image.info.get("transparency")

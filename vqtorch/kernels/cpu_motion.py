@@ -3,7 +3,7 @@
 import numpy as np
 
 from vqtorch.kernels.simd import squared_error
-from vqtorch.kernels.threads import compiled
+from vqtorch.kernels.threads import compiled, int64
 
 
 @compiled(inline=True)
@@ -33,7 +33,7 @@ def _scan(
     """The usual search, with nothing else in its loop: the least error, and which gap it is at."""
     winner = 0
     for place in range(1, len(gaps)):
-        cost = _error_of_eight(a, at_a, b, at_b + gaps[place], np.int64(0), best)
+        cost = _error_of_eight(a, at_a, b, at_b + gaps[place], int64(0), best)
         if cost < best:
             best, winner = cost, place
     return best, winner
@@ -59,8 +59,8 @@ def _error(
     flat_a, flat_b = a.flat, b.flat
     for y in range(block):
         for x in range(block):
-            gap = np.int64(flat_a[at_a + y * wide_a + x]) - np.int64(flat_b[at_b + y * wide_b + x])
-            cost += int(gap * gap)
+            gap = int64(flat_a[at_a + y * wide_a + x]) - int64(flat_b[at_b + y * wide_b + x])
+            cost += gap * gap
         if cost >= best:
             break
     return cost
@@ -92,7 +92,7 @@ def match(
         for column in range(field.shape[2]):
             here = (line * width + column) * block
             corner = (row * block + margin) * wide + column * block + margin
-            best, best_x, best_y = np.int64(1 << 62), 1 << 30, 0
+            best, best_x, best_y = int64(1 << 62), 1 << 30, 0
             seen = np.uint64(0)
             for centre in range(centres.shape[3]):
                 centre_x = centres[frame, row, column, centre, 0]
@@ -131,10 +131,8 @@ def match(
                     there = (frame * tall + centre_y) * wide + corner + centre_x
                     best, offset = _scan(current, here, phases, there, gaps, best)
                     if offset:
-                        best_x, best_y = (
-                            centre_x + offsets[offset, 0],
-                            centre_y + offsets[offset, 1],
-                        )
+                        best_x = centre_x + offsets[offset, 0]
+                        best_y = centre_y + offsets[offset, 1]
             field[frame, row, column, 0], field[frame, row, column, 1] = best_x, best_y
             costs[frame, row, column] = best
 

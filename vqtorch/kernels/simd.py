@@ -5,8 +5,7 @@ length, which is what a distance kernel lives on. With an explicit vector type i
 it to whatever the machine has: one AVX-512 register, two AVX2 or four NEON ones.
 
 `Lanes` values take `+`, `-` and `*`. Loads and stores take a flat offset into a contiguous float32
-array and are not bounds-checked. numba's cache does not see edits to this file: after one, delete
-`__pycache__`.
+array and are not bounds-checked.
 """
 
 import operator
@@ -79,6 +78,19 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.call(function, args)
 
     return _lanes(_lanes, _lanes, _lanes), emit
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum of the lanes, in any order."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _VECTOR])
+        name = f"llvm.vector.reduce.fadd.v{LANES}f32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [ir.FloatType()(-0.0), *args], fastmath=["reassoc"])
+
+    return types.float32(_lanes), emit
 
 
 @intrinsic

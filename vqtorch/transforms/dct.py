@@ -9,12 +9,16 @@ from vqtorch.errors import Error
 EXACT_BITS = 14  # the integer basis is the real one times 2^14, rounded
 
 
-def basis(size: int) -> Tensor:
-    """The orthonormal 2-D DCT-II, float64 [size², size²]: a row for each frequency (u, v)."""
+def cosines(size: int) -> Tensor:
+    """The orthonormal DCT-II, float64 [size, size]: a row for each frequency."""
     n = torch.arange(size, dtype=torch.float64)
-    cosines = torch.cos(torch.pi * n[:, None] * (n + 0.5) / size)
-    cosines = cosines / cosines.norm(dim=1, keepdim=True)
-    return torch.kron(cosines, cosines)
+    rows = torch.cos(torch.pi * n[:, None] * (n + 0.5) / size)
+    return rows / rows.norm(dim=1, keepdim=True)
+
+
+def basis(size: int) -> Tensor:
+    """The same in two dimensions, [size², size²]: a row for each frequency (u, v)."""
+    return torch.kron(cosines(size), cosines(size))
 
 
 def exact_inverse(coefficients: Tensor, size: int) -> Tensor:

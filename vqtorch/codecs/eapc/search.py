@@ -66,10 +66,8 @@ class Search:
         return torch.bucketize(power.sqrt(), self._thresholds)
 
     def side(self, groups: slice, above: Tensor, left: Tensor) -> Side:
-        pixels, targets = (
-            self.groups[:, groups].float().unflatten(-1, (8, 8)),
-            self.targets[:, groups],
-        )
+        pixels = self.groups[:, groups].float().unflatten(-1, (8, 8))
+        targets = self.targets[:, groups]
         four = blocks.to_blocks(pixels, 4).flatten(-3, -2)
 
         # Within a group nothing is decoded yet, so there the original pixels are the border.
@@ -89,10 +87,8 @@ class Search:
         levels = self._level(lowest.mean(-1)).where(edge, levels)
         modes = bits.where(flat, Mode.PLAIN + edge.long())
 
-        small, border = (
-            blocks.to_blocks(pixels, 2).mean(-1).flatten(-2),
-            wavefront.halved(above, left),
-        )
+        small = blocks.to_blocks(pixels, 2).mean(-1).flatten(-2)
+        border = wavefront.halved(above, left)
         missed = (
             (small - wavefront.predict(border, torch.zeros_like(modes), self.model))
             .square()

@@ -44,7 +44,7 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
 
     for step in run.steps("residuals", settings.rounds if images else 0):
         assert images is not None
-        model = Model(**{name[6:]: t for name, t in run.state.items() if name.startswith("model/")})
+        model = Model(**run.kept("model"))
         source = Vectors(
             _Residuals(images, model, run.seed_for("tiles", step, run.team.rank)), team=run.team
         )
@@ -58,7 +58,7 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
             real = found[found[:, 16] == used_as][:size, :16]
             vectors[shape] = _mixed(real, vectors[shape], run.random("mix", step, shape))
         _design(vectors, model.halves, run, step)
-    return {name[6:]: tensor for name, tensor in run.state.items() if name.startswith("model/")}
+    return run.kept("model")
 
 
 def laplacian(count: int, random: torch.Generator) -> Tensor:
@@ -113,7 +113,7 @@ def _design(vectors: Tensor, halves: Tensor, run: Run, purpose: object) -> None:
         run.team.agree, _cascades(vectors, masks_of(halves), run.random("design", purpose))
     )
     model = Model.of(halves, codewords, distortions)
-    run.state.update({f"model/{name}": tensor for name, tensor in model.tensors().items()})
+    run.keep("model", model.tensors())
     scalars = {f"distortion_at_{bits}_bits": float(distortions[0, bits]) for bits in (8, 16, 24)}
     first_stages = codewords[::3, 0, (1 << STAGE_BITS) - 1 :]
     run.report(
@@ -130,11 +130,9 @@ class _Residuals:
     seed: int
 
     def __iter__(self) -> Iterator[Tensor]:
-        random, model, grid = (
-            torch.Generator().manual_seed(self.seed),
-            self.model,
-            coding.grid_of(TILE, TILE),
-        )
+        random = torch.Generator().manual_seed(self.seed)
+        model = self.model
+        grid = coding.grid_of(TILE, TILE)
         tiles = (
             blocks.to_blocks(blocks.pad(to_grey(image)[0], TILE), TILE).flatten(0, 1)
             for image in self.images

@@ -89,11 +89,9 @@ def reconstruct(source: Source, corners: Tensor, grid: tuple[int, int], model: M
             left[:, -1] = above[:, -1, :1]
 
         pixels = _diagonal(source, groups, above, left, (at_top, at_left), doubling, model)
-        decoded[:, groups], bottoms[:, xs], rights[:, ys] = (
-            pixels,
-            pixels[..., 56:],
-            pixels[..., 7::8],
-        )
+        decoded[:, groups] = pixels
+        bottoms[:, xs] = pixels[..., 56:]
+        rights[:, ys] = pixels[..., 7::8]
     return from_groups(decoded, grid)
 
 

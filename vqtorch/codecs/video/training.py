@@ -42,8 +42,7 @@ class Settings:
 def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
     if images is None:
         raise Error("video needs images to train on")
-    start = vars(_lattice(settings.codebook_bits).to(run.device))
-    model = Model(**{name: run.state.get(f"model/{name}", start[name]) for name in start})
+    model = Model(**run.kept("model") or vars(_lattice(settings.codebook_bits).to(run.device)))
     for lap in run.steps("codebooks", settings.rounds):
         residuals = _Residuals(images, model, run.seed_for("clips", lap, run.team.rank))
         source = Vectors(residuals, team=run.team)
@@ -51,7 +50,7 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
         run.state["sampled"] = torch.tensor([len(found), source.count])
         model, scalars = _redesign(model, found[:, :4], found[:, 4].long())
         model = Model(*(run.team.agree(t.int()).short() for t in vars(model).values()))
-        run.state |= {f"model/{name}": tensor for name, tensor in vars(model).items()}
+        run.keep("model", vars(model))
         run.report(scalars, codebooks={"busy": model.codewords[-3], "quiet": model.codewords[1]})
     return vars(model)
 
@@ -67,11 +66,9 @@ def _lattice(bits: int) -> Model:
 
 def _redesign(model: Model, x: Tensor, rows: Tensor) -> tuple[Model, dict[str, float]]:
     """Entropy-constrained Lloyd steps, after each of which the codewords are sorted by use."""
-    codewords, size, lengths = (
-        model.codewords / UNIT,
-        model.codewords.shape[1],
-        model.priors.shape[-1],
-    )
+    codewords = model.codewords / UNIT
+    size = model.codewords.shape[1]
+    lengths = model.priors.shape[-1]
     spread = rows // CONTEXTS[2] % CONTEXTS[1]
     counts = model.priors.movedim(3, 0).flatten(1, -2).sum(1)
     for _ in range(LLOYD_STEPS):

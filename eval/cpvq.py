@@ -1,0 +1,238 @@
+"""`cpvq` beside AVIF. Name the parts to run, or none for all; each has its own file of results."""
+
+import json
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from unittest import mock
+
+import torch
+from common import (
+    DATA,
+    HERE,
+    folder,
+    grey,
+    in_parallel,
+    large_picture,
+    peak_megabytes,
+    publish,
+    race,
+)
+from PIL import Image
+
+import vqtorch
+from vqtorch.codecs.cpvq import colour, features, preselection
+from vqtorch.evaluation import contenders
+from vqtorch.evaluation.metrics import bd_rate, psnr
+from vqtorch.io import checkpoints
+from vqtorch.io.images import as_picture, to_pillow
+
+QUALITIES = (30, 44, 58, 72)
+SET_ASIDE = (HERE.parent / "train" / "set-aside.txt").read_text().splitlines()
+
+
+def anchor(kind, name):
+    curve = json.loads((DATA.parent / "anchors" / "kodak.json").read_text())[kind][name]
+    return curve["bpp"], curve["psnr"]
+
+
+def kodak():
+    return sorted(folder("kodak").glob("*.png"))
+
+
+def is_drawing(path):
+    """More than half of its pixels are exactly as their neighbour."""
+    image = vqtorch.read_image(path)
+    return bool((image[..., 1:] == image[..., :-1]).all(0).float().mean() > 0.5)
+
+
+def set_aside(drawings):
+    paths = [folder("train") / name for name in SET_ASIDE]
+    return [vqtorch.read_image(path)[:3] for path in paths if is_drawing(path) == drawings]
+
+
+def crops():
+    return [image[:, 96:416, 96:416] for image in set_aside(False)[::3]]
+
+
+def ours(image, qualities=QUALITIES, **options):
+    files = [vqtorch.encode(image, "cpvq", quality=quality, **options) for quality in qualities]
+    decoded = vqtorch.decode(files, model=options.get("model"))
+    return [[8 * len(data) / image[0].numel() for data in files], psnr(image, decoded).tolist()]
+
+
+def avif(image):
+    peer = contenders.peer("avif")
+    files = [peer.encode(image, quality) for quality in (12, 30, 48, 66, 85)]
+    decoded = torch.stack([peer.decode(data, len(image)) for data in files])
+    return [[8 * len(data) / image[0].numel() for data in files], psnr(image, decoded).tolist()]
+
+
+def mean(curves):
+    return torch.tensor(curves).mean(0).tolist()
+
+
+def anchors():
+    """The RGB curve is that of `kodak.py`."""
+    results = json.loads((HERE / "results" / "kodak.json").read_text())
+    (rgb,) = (result["results"] for result in results if result["name"] == "cpvq")
+    curves = {
+        "rgb": (rgb["bpp"], rgb["psnr-rgb"]),
+        "grey": mean(in_parallel(ours, list(map(grey, kodak())))),
+        "rgb, effort 1": mean(
+            in_parallel(partial(ours, effort=1), list(map(vqtorch.read_image, kodak())))
+        ),
+    }
+    rows = [
+        {"kodak": name, "from dB": curve[1][0], "to dB": curve[1][-1]}
+        | {peer: bd_rate(anchor(name.split(",")[0], peer), curve) for peer in ("avif", "webp")}
+        for name, curve in curves.items()
+    ]
+    others = ("bpg444", "av1-reference", "vtm")
+    return rows + [
+        {"kodak": n, "avif": bd_rate(anchor("rgb", "avif"), anchor("rgb", n))} for n in others
+    ]
+
+
+def unseen():
+    photographs, drawings = set_aside(False), set_aside(True)
+    enlarged = [
+        as_picture(to_pillow(x).resize((1536, 1536), Image.LANCZOS)).pixels
+        for x in photographs[1::6]
+    ]
+    images = photographs + drawings + enlarged
+    pairs = list(zip(in_parallel(avif, images), in_parallel(ours, images), strict=True))
+    small, count = len(photographs + drawings), len(photographs)
+    groups = {
+        "all set aside": pairs[:small],
+        "photographs": pairs[:count],
+        "drawings": pairs[count:small],
+        "enlarged": pairs[small:],
+    }
+    return [
+        {
+            "images": name,
+            "count": len(group),
+            "BD-rate": bd_rate(*map(mean, zip(*group, strict=True))),
+            "best": min(bd_rate(*pair) for pair in group),
+            "worst": max(bd_rate(*pair) for pair in group),
+        }
+        for name, group in groups.items()
+    ]
+
+
+def speed():
+    """As multiples of AVIF's times, at a like rate."""
+    peer, rows = contenders.peer("avif"), []
+    for number, quality, theirs in ((5, 60, 62), (23, 47, 42)):
+        image = vqtorch.read_image(kodak()[number - 1])
+        calls = {
+            effort: partial(vqtorch.encode, image, quality=quality, effort=effort)
+            for effort in (1, 2, 3)
+        }
+        encoding, files = race(calls | {"avif": partial(peer.encode, image, theirs)}, 1)
+        decoding, _ = race(
+            {3: partial(vqtorch.decode, files[3]), "avif": partial(peer.decode, files["avif"], 3)},
+            9,
+        )
+        rows.append(
+            {"kodim": number, "bpp": 8 * len(files[3]) / image[0].numel()}
+            | {"AVIF encoding s": encoding["avif"], "AVIF decoding s": decoding["avif"]}
+            | {f"effort {effort}": encoding[effort] / encoding["avif"] for effort in calls}
+            | {"decoding": decoding[3] / decoding["avif"]}
+        )
+    return rows
+
+
+def _without(tool, image):
+    """The shipped model with one tool switched off, and nothing trained again."""
+    tensors, patch = checkpoints.load(checkpoints.newest("cpvq")).tensors, mock.patch.dict({})
+    if tool.startswith("effort"):
+        return ours(image, QUALITIES[1:], effort=int(tool[-1]))
+    if tool == "filter":
+        tensors[f"filter/{len(tensors['filter/shifts']) - 1}/weights"].zero_()
+    elif tool == "trellis":
+        tensors["transitions"] = torch.zeros(1, 2, dtype=torch.uint8)
+    elif tool == "chroma from luma":
+        tensors["slopes"].zero_()
+    elif tool == "adapting biases":
+        tensors["paces"].fill_(31)
+    elif tool == "neighbours":  # as if every block were the first
+        tensors["coefficients/embeddings"][features.AROUND : features.PRIOR] = 0
+        tensors["blocks/embeddings"][features.ENERGIES :] = 0
+    elif tool == "colour axes":
+        of, fixed = colour.Axes.of, [9459, 11585, 6689, 9459, 0, -13377, 9459, -11585, 6689]
+        patch = mock.patch.object(colour.Axes, "of", lambda x: of(x)._replace(matrix=fixed))
+    elif tool == "tree":  # 8×8 only
+        patch = mock.patch.object(preselection, "plan", partial(_eights, preselection.plan))
+    with tempfile.TemporaryDirectory() as scratch, patch:
+        checkpoints.save(checkpoints.Checkpoint("cpvq", tensors), path := Path(scratch) / "model")
+        return ours(image, QUALITIES[1:], model=path, effort=2)
+
+
+def _eights(plan, *arguments):
+    result = plan(*arguments[:-1], arguments[-1]._replace(quiet=-1e9))
+    for level, options in enumerate(result.options):
+        options[:] = preselection.SPLIT if level > 1 else preselection.WHOLE
+    return result
+
+
+def tools():
+    """BD-rates against effort 2, on parts of set-aside photographs."""
+    names = [f"effort {n}" for n in (2, 1, 3, 4, 5)]
+    names += [
+        "tree",
+        "filter",
+        "neighbours",
+        "trellis",
+        "chroma from luma",
+        "colour axes",
+        "adapting biases",
+    ]
+    jobs = [(name, image) for name in names for image in crops()]
+    found, count = in_parallel(_without, *zip(*jobs, strict=True)), len(jobs) // len(names)
+    curves = [mean(found[start : start + count]) for start in range(0, len(found), count)]
+    return [
+        {"changed": n, "BD-rate": bd_rate(curves[0], c)} for n, c in zip(names, curves, strict=True)
+    ]
+
+
+def adapting():
+    paths = [
+        p for p in sorted(folder("train").iterdir()) if p.name not in SET_ASIDE and is_drawing(p)
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        vqtorch.train_codec(paths, model := Path(scratch) / "model", init="cpvq", tiles=24)
+        before, after = (
+            in_parallel(partial(ours, model=m), set_aside(True)) for m in (None, model)
+        )
+    each = [bd_rate(*pair) for pair in zip(before, after, strict=True)]
+    return [
+        {
+            "trained on": len(paths),
+            "unseen": len(each),
+            "BD-rate": bd_rate(mean(before), mean(after)),
+            "mean of each": fmean(each),
+        }
+    ]
+
+
+def memory():
+    with tempfile.TemporaryDirectory() as scratch:
+        source, packed = f"{scratch}/large.ppm", f"{scratch}/large.vq"
+        to_pillow(large_picture(list(map(vqtorch.read_image, kodak())))).save(source)
+        encoding = peak_megabytes("encode", source, "-o", packed, "--quality", "45")
+        return [
+            {
+                "encoding MB": encoding,
+                "decoding MB": peak_megabytes("decode", packed, "-o", source, "-f"),
+            }
+        ]
+
+
+if __name__ == "__main__":
+    for part in (speed, anchors, unseen, tools, adapting, memory):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            publish(f"cpvq-{part.__name__}", {part.__name__: part()})

@@ -1,0 +1,257 @@
+import json
+
+import cpvq_by_the_page
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import fft
+from support import GOLDEN, psnr, scene
+
+import vqtorch
+from vqtorch.bitstream.container import Container
+from vqtorch.codecs import models
+from vqtorch.codecs.cpvq import (
+    coding,
+    compiled,
+    compiled_filter,
+    design,
+    layout,
+    reconstruction,
+    restoration,
+    survey,
+    syntax,
+    trellis,
+)
+from vqtorch.codecs.cpvq.colour import Axes
+from vqtorch.codecs.cpvq.contexts import Context, enter_block
+from vqtorch.codecs.cpvq.network import Network
+from vqtorch.codecs.cpvq.scoring import LAMBDA
+from vqtorch.evaluation.metrics import bd_rate
+from vqtorch.io import checkpoints
+from vqtorch.io.images import to_pillow
+from vqtorch.training import Team
+
+GOLDEN_FILES = {
+    name: entry
+    for name, entry in json.loads((GOLDEN / "expected.json").read_text())["files"].items()
+    if name.startswith("cpvq")
+}
+SMALL = {
+    "classes": 6,
+    "tiles": 6,
+    "sample": 1500,
+    "rounds": 1,
+    "steps": 1,
+    "filter_width": 16,
+    "filter_steps": 8,
+}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return models.for_encoding("cpvq", None, torch.device("cpu")).model
+
+
+def in_torch(payload, shape, model):
+    header, canvas = coding.parse(payload, shape, model)
+    canvas.planes[:] = reconstruction.reconstruct(model, canvas).numpy()
+    correction = restoration.correction(canvas, model.layers, restoration.tile)
+    return restoration.paint(canvas, correction, header.strengths, header.axes)[
+        :, : shape[1], : shape[2]
+    ]
+
+
+def curve(image, **options):
+    files = [vqtorch.encode(image, quality=quality, **options) for quality in (40, 55, 70)]
+    decoded = vqtorch.decode(files, model=options.get("model"))
+    return list(map(len, files)), [psnr(image, one) for one in decoded]
+
+
+@pytest.mark.parametrize("name", GOLDEN_FILES)
+def test_golden_files_are_the_same_compiled_in_torch_and_by_the_format_page(name, threads):
+    data, own = (GOLDEN / name).read_bytes(), GOLDEN_FILES[name]["model"]
+    path, file = GOLDEN / own if own else checkpoints.shipped("cpvq")[-1], Container.unpack(data)
+    expected = torch.from_numpy(cpvq_by_the_page.decode(data, path))
+    for count in (1, 2):
+        threads(count)
+        assert vqtorch.decode(data, model=path)[: len(expected)].equal(expected)
+        assert in_torch(
+            file.payload, expected.shape, models.load(path, torch.device("cpu")).model
+        ).equal(expected)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_all_three_agree_on_noise_which_reaches_every_clamp(model, seed):
+    random, shape = np.random.default_rng(seed), (1 + 2 * (seed % 2), 35, 41)
+    payload = [1, 77, 2000, 65535][seed % 4].to_bytes(2, "little") + random.bytes(3000)
+    path = checkpoints.newest("cpvq")
+    data = Container(3, shape[0], 41, 35, checkpoints.load(path).fingerprint, payload).pack()
+    assert vqtorch.decode(data).equal(in_torch(payload, shape, model))
+    assert np.array_equal(vqtorch.decode(data), cpvq_by_the_page.decode(data, path))
+
+
+@given(st.integers(1, 70), st.integers(1, 70), st.sampled_from([1, 3]), st.binary(max_size=300))
+def test_whatever_is_read_can_be_written_again(model, height, width, planes, data):
+    first, second = (layout.Canvas.blank(500, planes, height, width) for _ in range(2))
+    syntax.read(model.tables, first, data)
+    syntax.read(model.tables, second, syntax.write(model.tables, first))
+    assert np.array_equal(first.cells, second.cells)
+    assert np.array_equal(first.multiples, second.multiples)
+
+
+def test_the_filters_tiles_leave_no_seam(model, monkeypatch):
+    image = scene(3, 100, 130)
+    _, canvas = coding.parse(
+        Container.unpack(vqtorch.encode(image, quality=40)).payload, image.shape, model
+    )
+    compiled.reconstruct(model.tables, canvas)
+    whole = restoration.correction(canvas, model.layers, restoration.tile)
+    monkeypatch.setattr(restoration, "TILE", 7)
+    assert whole.any() and restoration.correction(canvas, model.layers, compiled_filter.tile).equal(
+        whole
+    )
+
+
+def test_the_filter_in_integers_is_the_one_that_was_trained(model):
+    network = Network.of(model.layers)
+    x = torch.randint(-64, 64, (22, 20, 20), generator=torch.Generator().manual_seed(0))
+    exact = restoration.reference(x, model.layers)
+    trained = 256 * network(*(x[None] / 64).split([12, 10], 1))[0]
+    assert (exact - trained).std() < 0.1 * trained.std()
+
+
+def test_the_trellis_has_the_granular_gain_of_eight_states(model):
+    """A scalar quantizer of the same rate errs by 1/3."""
+    tables, random, errors = model.tables, np.random.default_rng(0), []
+    context, memory, out = Context.of(tables), trellis.Trellis.of(tables), np.zeros(256, np.int16)
+    enter_block(tables, layout.Canvas.blank(100, 1, 16, 16), 0, 0, 0, 2, context)
+    for _ in range(20):
+        values = (random.uniform(72, 126, 256) * random.choice([-1, 1], 256)).astype(np.float32)
+        cost = trellis.quantize(tables, 2, 0, 100, values, np.inf, 50.0, context, memory, out)
+        errors.append(np.mean((values - out) ** 2))
+        assert cost > 256 * (6 + errors[-1] / LAMBDA)
+    assert 10 * np.log10(1 / 3 / np.mean(errors)) > 0.8
+
+
+def test_a_class_learns_a_known_predictor_and_axis():
+    random = torch.Generator().manual_seed(0)
+    border, axis = 300 * torch.randn(4000, 13, generator=random), torch.tensor([0.25, -0.25] * 8)
+    below = border[:, 1:5].repeat(1, 4)  # each column repeats the sample above it
+    blocks = (
+        below
+        + 100 * torch.randn(4000, 1, generator=random) * axis
+        + torch.randn(4000, 16, generator=random)
+    )
+    pool = design.Pool(torch.cat([blocks, border], 1), torch.full((4000,), 64.0), 4, Team())
+    classes, usage = pool.fit(design.plain(4, 2, 1, 16), torch.zeros(4000, dtype=torch.int64))
+    assert usage.tolist() == [4000, 0] and not pool.assign(classes)[0].any()
+
+    expected = fft.dctn(below.view(-1, 4, 4).numpy(), axes=(1, 2), norm="ortho").reshape(-1, 16)
+    predicted = border @ (classes.predictors[0] / 4096)
+    assert np.abs(predicted.numpy() - expected[:, classes.orders[0]]).mean() < 2
+    assert abs(design.pictures(classes)[0] @ axis) / 2**14 > 0.99
+
+
+def test_the_colour_axes_follow_the_picture():
+    image = (scene(1) * torch.tensor([0.2, 0.9, 0.4]).view(3, 1, 1)).round().byte()
+    axes = Axes.of(image)
+    planes = axes.to_planes(image)
+    assert planes[1:].abs().max() < 24 and axes.to_image(planes.double()).equal(image)
+
+
+def test_it_beats_the_published_codecs_and_effort_buys_more():
+    image = scene(3, 160, 192)
+    published = curve(image, codec="sofm")
+    least, usual = (bd_rate(published, curve(image, effort=effort)) for effort in (1, 3))
+    assert usual < least < 0
+    with pytest.raises(vqtorch.Error, match="effort must be a whole number from 1 to 5"):
+        vqtorch.encode(image, effort=6)
+
+
+def test_the_file_does_not_depend_on_the_threads(threads):
+    files = set()
+    for count in (1, 2):
+        threads(count)
+        files.add(vqtorch.encode(scene(3, 100, 200)))
+    assert len(files) == 1
+
+
+def test_the_file_does_not_depend_on_torchs_settings():
+    with torch.autocast("cpu"):
+        data = vqtorch.encode(scene())
+    assert data == vqtorch.encode(scene())
+
+
+def test_rounds_draw_on_all_of_a_large_set(model, monkeypatch):
+    monkeypatch.setattr(survey, "search", lambda *_: None)
+    monkeypatch.setattr(survey, "_view", lambda image, *_: seen.add(id(image)) or image)
+    images, seen, random = [scene(1, 9, 9, n) for n in range(40)], set(), torch.Generator()
+    assert all(len(list(survey.survey(images, model, 2, 32, random))) == 2 for _ in range(150))
+    assert len(seen) > 30
+
+
+def test_it_is_not_deblocked_again():
+    with pytest.warns(vqtorch.Notice, match="a filter of its own"):
+        assert vqtorch.decode(data := vqtorch.encode(scene()), deblock=True).equal(
+            vqtorch.decode(data)
+        )
+
+
+def test_training_lowers_the_rate_and_resumes_to_the_same_model(pictures, tmp_path):
+    steps = []
+    vqtorch.train_codec(pictures, whole := tmp_path / "a", callback=steps.append, **SMALL)
+    vqtorch.train_codec(pictures, tmp_path / "b", resume=steps[1].state, **SMALL)
+    assert whole.read_bytes() == (tmp_path / "b").read_bytes()
+
+    early = {
+        name[6:]: tensor for name, tensor in steps[0].state.items() if name.startswith("model/")
+    }
+    checkpoints.save(checkpoints.Checkpoint("cpvq", early), tmp_path / "early")
+    image = scene(seed=99)
+    assert bd_rate(curve(image, model=tmp_path / "early"), curve(image, model=whole)) < 0
+
+
+def test_adapting_saves_bits_on_pictures_of_that_kind(cli, tmp_path):
+    def weave(seed):
+        return scene(1, 128, 128, seed) // 2 + 60 * (torch.arange(128) % 4 == 1).byte()
+
+    for seed in range(4):
+        to_pillow(weave(seed)).save(tmp_path / f"{seed}.png")
+    settings = (
+        "--init",
+        GOLDEN / "cpvq.safetensors",
+        "--tiles",
+        8,
+        "--rounds",
+        1,
+        "--filter-steps",
+        4,
+    )
+    assert cli("train", "cpvq", tmp_path, "-o", adapted := tmp_path / "m", *settings).code == 0
+    assert bd_rate(curve(weave(9), model=settings[1]), curve(weave(9), model=adapted)) < -3
+    run = cli(
+        "train", "cpvq", tmp_path, "-o", tmp_path / "n", "--init", GOLDEN / "sofm.safetensors"
+    )
+    assert run.code == 1 and "a model for sofm, not for cpvq" in run.err
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("8/orders", 64),
+        ("transitions", 8),
+        ("sigmoid", 0),
+        ("slopes", 3),
+        ("paces", 0),
+        ("blocks/weights", 32767),
+        ("filter/1/weights", 32767),
+    ],
+)
+def test_a_model_that_could_lead_a_loop_astray_is_refused(name, value, tmp_path):
+    tensors = checkpoints.load(GOLDEN / "cpvq.safetensors").tensors
+    tensors[name][0] = value
+    checkpoints.save(checkpoints.Checkpoint("cpvq", tensors), tmp_path / "m")
+    with pytest.raises(vqtorch.ModelError, match="m: damaged"):
+        vqtorch.encode(scene(), model=tmp_path / "m")

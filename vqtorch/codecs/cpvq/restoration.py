@@ -1,0 +1,128 @@
+"""The trained filter, in integers: a learned transform whose coefficients a small network weighs.
+
+It works on 2×2 groups of samples. One convolution makes features, much like the DCTs of shifted
+blocks. Their sizes tell the network how much of each is noise, which a last one takes out.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vqtorch.codecs.cpvq.colour import Axes
+from vqtorch.codecs.cpvq.layout import BRIGHTEST, ENERGY, LEVEL, Canvas
+
+Layer = tuple[Tensor, Tensor, int]  # weights [O, I, k, k], biases, and a shift
+
+INPUTS, OUTPUTS = 22, 12  # for each plane, four samples and three facts of their block; the step
+UNIT = 64  # inputs and activations are in 64ths of a step, outputs in 256ths
+LIMIT = 2047
+SEEN, CLIP = 128, 32  # the most of a feature that the network sees, and that counts as noise
+FULL = 64  # a strength of 1
+GAIN_BITS = 16  # from an output times a strength times the step, to sixteenths
+TILE = 96  # cells along a side of what is filtered at once
+
+
+def inputs(planes: Tensor, cells: Tensor, step: int, origin: tuple[int, int] = (0, 0)) -> Tensor:
+    """Of samples [P, 4R, 4C] and their cells [P, R, C, 4], from cell `origin` on: [22, 2R, 2C]."""
+    count, rows, columns, _ = cells.shape
+    out = planes.new_zeros(INPUTS, 2 * rows, 2 * columns, dtype=torch.int32)
+    samples, facts = out[:12].unflatten(0, (3, 4))[:count], out[12:21].unflatten(0, (3, 3))[:count]
+
+    samples.copy_(functional.pixel_unshuffle(planes[:, None], 2))
+    blur = functional.pad(samples.sum(1, dtype=torch.int32), (1, 1, 1, 1), mode="replicate")
+    blur = blur[:, :-2] + 2 * blur[:, 1:-1] + blur[:, 2:]
+    blur = blur[..., :-2] + 2 * blur[..., 1:-1] + blur[..., 2:]
+    detail = samples.mul_(64).sub_(blur[:, None]).double()
+    samples.copy_(
+        detail.mul_((1 << 26) // step / (1 << 24)).add_(0.5).floor_().clamp_(-LIMIT, LIMIT)
+    )
+
+    known = cells[..., [LEVEL, ENERGY]].int().repeat_interleave(2, 1).repeat_interleave(2, 2)
+    last = (2 << known[..., 0]) - 1
+    y, x = (
+        2 * start + torch.arange(2 * n, device=out.device, dtype=torch.int32)
+        for start, n in zip(origin, (rows, columns), strict=True)
+    )
+    for channel, place in enumerate((y[:, None] & last, x & last)):
+        facts[:, channel] = UNIT * ((place == 0).int() - (place == last).int())
+    facts[:, 2] = 4 * known[..., 1] - UNIT
+    out[21] = 16 * (step.bit_length() - 10)
+    return out
+
+
+def reference(x: Tensor, layers: Sequence[Layer]) -> Tensor:
+    """From `inputs` to outputs [12, h, w], on any device. Halves round to even."""
+
+    def convolved(x: Tensor, weights: Tensor, biases: Tensor, shift: int) -> Tensor:
+        sums = functional.conv2d(x.double(), weights.double(), biases.double(), padding="same")
+        return sums.round_().mul_(2.0**-shift).round_()
+
+    first, mixing, *blocks, gating, last = layers
+    features = convolved(x[:OUTPUTS], *first).clamp_(-SEEN, SEEN)
+    trunk = convolved(torch.cat([features.abs(), x[OUTPUTS:]]), *mixing).clamp_(0, LIMIT)
+    for one, two in zip(blocks[::2], blocks[1::2], strict=True):
+        trunk = (trunk + convolved(convolved(trunk, *one).clamp_(0, LIMIT), *two)).clamp_(0, LIMIT)
+    gated = features.clamp(-CLIP, CLIP) * convolved(trunk, *gating).clamp_(0, SEEN) / CLIP
+    return convolved(gated.round_(), *last).clamp_(-LIMIT, LIMIT).float()
+
+
+def shapes(features: int, width: int, depth: int) -> list[tuple[int, int, int]]:
+    """Each layer's inputs, outputs and side."""
+    ends = (width, features, 1), (features, OUTPUTS, 3)
+    return [
+        (OUTPUTS, features, 3),
+        (features + INPUTS - OUTPUTS, width, 1),
+        *[(width, width, 3)] * 2 * depth,
+        *ends,
+    ]
+
+
+def tile(
+    planes: Tensor, cells: Tensor, step: int, origin: tuple[int, int], layers: Sequence[Layer]
+) -> Tensor:
+    """The correction of a part of the planes: int16 [P, 4R, 4C], in 256ths of a step."""
+    planes, cells = planes.to(layers[0][0].device), cells.to(layers[0][0].device)
+    outputs = reference(inputs(planes, cells, step, origin), layers)
+    return functional.pixel_shuffle(outputs[: 4 * len(planes)], 2).short()
+
+
+def correction(canvas: Canvas, layers: Sequence[Layer], of_tile: Callable[..., Tensor]) -> Tensor:
+    """For the whole of the planes, in tiles that overlap by all that an output can see."""
+    planes = torch.from_numpy(canvas.planes)
+    cells = torch.from_numpy(canvas.cells)
+    margin = len(layers) // 2
+    out = torch.zeros_like(planes, device=layers[0][0].device)
+
+    def spans(length: int) -> Iterator[tuple[int, int, int, int]]:
+        parts = -(-length // TILE)
+        for start, stop in ((length * n // parts, length * (n + 1) // parts) for n in range(parts)):
+            yield max(start - margin, 0), start, stop, min(stop + margin, length)
+
+    for above, top, bottom, below in spans(cells.shape[1]):
+        for before, left, right, after in spans(cells.shape[2]):
+            part = (
+                planes[:, 4 * above : 4 * below, 4 * before : 4 * after],
+                cells[:, above:below, before:after],
+            )
+            found = of_tile(*part, canvas.step, (above, before), layers)
+            found = found[
+                :,
+                4 * (top - above) : 4 * (bottom - above),
+                4 * (left - before) : 4 * (right - before),
+            ]
+            out[:, 4 * top : 4 * bottom, 4 * left : 4 * right] = found
+    return out
+
+
+def paint(canvas: Canvas, correction: Tensor, strengths: Sequence[int], axes: Axes) -> Tensor:
+    """The image, uint8 [C, H, W] in whole trees. float64 holds every sum."""
+    gains = correction.new_tensor(strengths, dtype=torch.float64) * canvas.step / (1 << GAIN_BITS)
+    strips = []
+    for planes, change in zip(
+        torch.from_numpy(canvas.planes).split(256, 1), correction.split(256, 1), strict=True
+    ):
+        samples = (change * gains[:, None, None]).add_(0.5).floor_().add_(planes.to(change.device))
+        strips.append(axes.to_image(samples.clamp_(-BRIGHTEST, BRIGHTEST)))
+    return torch.cat(strips, 1)
