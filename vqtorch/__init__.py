@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vqtorch import _pillow
 from vqtorch.errors import Error, FormatError, ModelError, Notice
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from vqtorch.transforms.qmf import QMF
 
 __version__ = "0.1.0"
+
+_pillow.register()
 
 __all__ = [
     "LBG",

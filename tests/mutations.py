@@ -1,0 +1,170 @@
+"""Damaged inputs for each of our parsers. `eval/fuzz.py` runs many more of them than the tests do.
+
+Checksums and fingerprints are made right again after the damage, so that the decoders are reached.
+"""
+
+import io
+import random
+import warnings
+from dataclasses import replace
+
+import torch
+from support import GOLDEN, panning, scene
+
+import vqtorch
+from vqtorch import codecs
+from vqtorch.bitstream.container import Container
+from vqtorch.codecs.video import stream
+from vqtorch.io import checkpoints, clips, palettes
+from vqtorch.io.images import to_pillow
+
+SMALL = {"max_pixels": 1 << 14}
+
+
+def damaged(data, dice):
+    data = bytearray(data)
+    for _ in range(dice.choice([1, 1, 2, 8])):
+        at = int(len(data) * dice.random() ** 2)  # headers get more than their share
+        span = slice(at, at + dice.choice([1, 1, 2, 4, 30]))
+        data[span] = dice.choice(
+            [
+                bytes(byte ^ 1 << dice.randrange(8) for byte in data[span]),
+                dice.randbytes(len(data[span])),
+                dice.choice([b"\0", b"\xff", b"9"]) * len(data[span]),
+                data[span] * dice.choice([0, 2]),
+            ]
+        )
+    return bytes(data[: dice.randrange(len(data) + 1)] if dice.random() < 0.1 else data)
+
+
+def container(folder):
+    data = vqtorch.encode(scene(4, 9, 9), "sofm")
+    return lambda dice: Container.unpack(damaged(data, dice))
+
+
+def _payloads(codec):
+    def prepare(folder):
+        files = [Container.unpack(vqtorch.encode(scene(n, 13, 19), codec)) for n in (1, 4)]
+
+        def run(dice):
+            file, kind = dice.choice(files), dice.random()
+            if kind < 0.1:
+                file = replace(
+                    file, chunks={tag: damaged(x, dice) for tag, x in file.chunks.items()}
+                )
+            elif kind < 0.3:
+                sides = (dice.choice([1, 5, 40, 2**32 - 1]) for _ in range(2))
+                file = replace(
+                    file, channels=dice.randrange(6), width=next(sides), height=next(sides)
+                )
+            else:
+                file = replace(file, payload=damaged(file.payload, dice))
+            assert vqtorch.decode(file.pack(), **SMALL).shape == (
+                file.channels,
+                file.height,
+                file.width,
+            )
+
+        return run
+
+    return prepare
+
+
+def video(folder):
+    clips.write(panning(2, 12, 20), clips.Format(20, 12), folder / "a.y4m")
+    vqtorch.encode_clip(folder / "a.y4m", path := folder / "a.vq")
+    stored = stream.Stored(io.BytesIO(whole := path.read_bytes()))
+    frames, header = list(stored.frames()), stored.container
+
+    def run(dice):
+        def some(data):
+            return damaged(data, dice) if dice.random() < 0.3 else data
+
+        altered = [frame._replace(layers=list(map(some, frame.layers))) for frame in frames]
+        parts = (
+            replace(header, payload=some(header.payload)).pack(),
+            *map(stream.packets, altered, range(2)),
+        )
+        path.write_bytes(b"".join(parts) if dice.random() < 0.5 else damaged(whole, dice))
+        vqtorch.decode_clip(path, folder / "out.y4m", scale=dice.choice([1, 2, 4]), **SMALL)
+
+    return run
+
+
+def checkpoint(folder):
+    paths, image = sorted(GOLDEN.glob("*.safetensors")), scene(3, 9, 12)
+    stored = [checkpoints.load(path) for path in [*paths, checkpoints.newest("eapc")]]
+    to_pillow(image).save(jpeg := io.BytesIO(), "JPEG")
+    clips.write(panning(2, 8, 8), clips.Format(8, 8), clip := folder / "a.y4m")
+
+    def run(dice):
+        original, path = dice.choice(stored), folder / f"{dice.random()}.model"
+        tensor = original.tensors[name := dice.choice(list(original.tensors))].clone()
+        if (kind := dice.random()) < 0.6:
+            raw = tensor.view(-1).view(torch.uint8)
+            for _ in range(dice.choice([1, 20])):
+                raw[dice.randrange(len(raw))] = dice.choice(
+                    [0, 1] if tensor.dtype == torch.bool else [0, 127, 128, 255]
+                )
+        elif kind < 0.8:
+            tensor = dice.choice([tensor[1:], tensor[None], tensor.double(), tensor[..., :1]])
+        checkpoints.save(replace(original, tensors=original.tensors | {name: tensor}), path)
+        if kind >= 0.8:
+            path.write_bytes(damaged(path.read_bytes(), dice))
+        try:
+            if original.kind == "deblock":
+                vqtorch.deblock(jpeg.getvalue(), model=path)
+            elif original.kind == "video":
+                vqtorch.encode_clip(clip, folder / "a.vq", model=path)
+            else:
+                vqtorch.decode(vqtorch.encode(image, model=path), model=path)
+        finally:
+            path.unlink()
+
+    return run
+
+
+def palette(folder):
+    texts = (
+        b"GIMP Palette\nName: x\nColumns: 2\n# note\n0 0 0 black\n255 12  7\n",
+        b"#000\n#ff8800\r\n12abef80\n",
+    )
+
+    def run(dice):
+        (folder / "palette").write_bytes(damaged(dice.choice(texts), dice))
+        assert 0 < len(palettes.read(folder / "palette")) <= 256
+
+    return run
+
+
+def clip(folder):
+    clips.write(panning(3, 6, 10), clips.Format(10, 6), path := folder / "a.y4m")
+    data = path.read_bytes()
+
+    def run(dice):
+        path.write_bytes(damaged(data, dice))
+        frames = clips.Clip(path, **SMALL)
+        assert all([planes.shape for planes in frame] == frames.format.shapes for frame in frames)
+
+    return run
+
+
+TARGETS = {f.__name__: f for f in (container, video, checkpoint, palette, clip)}
+TARGETS |= {codec: _payloads(codec) for codec in codecs.NUMBERS}
+
+
+def outcomes(target, folder, seeds):
+    """For each seed, whether the input was refused. Anything but a one-line `Error` is raised."""
+    run = TARGETS[target](folder)
+    for seed in seeds:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                run(random.Random(seed))
+        except vqtorch.Error as error:
+            assert "\n" not in str(error), f"{target}, seed {seed}"
+            yield True
+        except Exception as error:
+            error.add_note(f"{target}, seed {seed}")
+            raise
+        else:
+            yield False

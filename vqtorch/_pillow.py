@@ -1,0 +1,68 @@
+"""Pillow's plugin for `.vq` images, which `import vqtorch` registers. torch loads only on use."""
+
+from typing import IO, Any
+
+from PIL import Image, ImageFile
+
+from vqtorch.bitstream import container
+from vqtorch.errors import Error
+from vqtorch.limits import MAX_PIXELS
+
+_MODES = ("L", "LA", "RGB", "RGBA")
+_OPTIONS = ("codec", "bpp", "psnr", "size", "quality", "model", "effort")
+
+
+class _File(ImageFile.ImageFile):
+    format, format_description = "VQ", "vqtorch"
+    model = None  # set it before the pixels are used, for a file of your own model
+
+    def _open(self) -> None:
+        from vqtorch.bitstream import chunks
+
+        assert self.fp is not None
+        try:
+            file = container.Container.unpack(data := self.fp.read())
+            if profile := chunks.profile(file):
+                self.info["icc_profile"] = profile
+        except Error as error:
+            raise OSError(str(error)) from error
+        self._data = data
+        self._size = (file.width, file.height)
+        self._mode = _MODES[file.channels - 1]
+        self.tile = [ImageFile._Tile("VQ", (0, 0, *self.size), 0, None)]
+
+    def load_prepare(self) -> None:
+        self.tile = [tile._replace(args=(self._data, self.model)) for tile in self.tile]
+        super().load_prepare()
+
+
+class _Decoder(ImageFile.PyDecoder):
+    _pulls_fd = True
+
+    def decode(self, buffer: Any) -> tuple[int, int]:
+        from vqtorch.codecs.api import decode
+
+        limit = max(MAX_PIXELS, self.state.xsize * self.state.ysize)  # Pillow has applied its own
+        try:
+            image = decode(self.args[0], model=self.args[1], max_pixels=limit)
+        except Error as error:
+            raise OSError(str(error)) from error
+        self.set_as_raw(image.permute(1, 2, 0).numpy().tobytes())
+        return -1, 0
+
+
+def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
+    from vqtorch.codecs.api import encode
+
+    options = {name: image.encoderinfo[name] for name in _OPTIONS if name in image.encoderinfo}
+    if "icc_profile" in image.encoderinfo:
+        profile, image = image.encoderinfo["icc_profile"], image.copy()
+        image.info["icc_profile"] = profile
+    file.write(encode(image, **options))
+
+
+def register() -> None:
+    Image.register_open("VQ", _File, lambda start: start.startswith(container.MAGIC))
+    Image.register_decoder("VQ", _Decoder)
+    Image.register_save("VQ", _save)
+    Image.register_extension("VQ", ".vq")
