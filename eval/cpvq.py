@@ -204,7 +204,7 @@ def adapting():
         p for p in sorted(folder("train").iterdir()) if p.name not in SET_ASIDE and is_drawing(p)
     ]
     with tempfile.TemporaryDirectory() as scratch:
-        vqtorch.train_codec(paths, model := Path(scratch) / "model", init="cpvq", tiles=24)
+        vqtorch.train_codec(paths, model := Path(scratch) / "model", init="cpvq", tiles=12)
         before, after = (
             in_parallel(partial(ours, model=m), set_aside(True)) for m in (None, model)
         )

@@ -1,11 +1,12 @@
-"""`restoration.tile` and `paint` on the CPU. Channels come last, as integers in float32."""
+"""`restoration.tile` and `paint` on the CPU. Channels come last, as int16."""
 
-import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from vqtorch.codecs.cpvq.colour import AXIS_BITS, Axes
 from vqtorch.codecs.cpvq.layout import BRIGHTEST, ENERGY, LEVEL, Canvas
@@ -19,14 +20,15 @@ from vqtorch.codecs.cpvq.restoration import (
     UNIT,
     Layer,
 )
-from vqtorch.kernels.simd import LANES, fma, load, maximum, minimum, splat, store
+from vqtorch.kernels.simd import LANES, maximum, minimum, splat
+from vqtorch.kernels.simd_words import add_pairs, load_sums, load_words, store_words, to_lanes
 from vqtorch.kernels.threads import compiled, count_parts, int64, run_parts
 
 RUN = 6  # pixels at once: with AVX2, their sums fill twelve of its sixteen registers
 _ROUNDER = 3 << 22  # adding it to a float32 leaves no fraction
 _SET, _ADD, _GATE = range(3)  # what a layer does to its output array
 
-Arranged = tuple[np.ndarray, np.ndarray, float]  # weights [O/16, k, k·I, 16], biases, scale
+Arranged = tuple[np.ndarray, np.ndarray, float]  # weights [O/16, k, k·I/2, 32], biases, scale
 
 
 def tile(
@@ -36,7 +38,7 @@ def tile(
     first, mixing, *blocks, gating, last = map(_arranged, layers)
 
     def framed(channels: int) -> np.ndarray:
-        return _aligned(height + 2, width + 2 + -width % RUN, channels)
+        return np.zeros((height + 2, width + 2 + -width % RUN, channels), np.int16)
 
     def run(stage: Callable[..., None], *arguments: object) -> None:
         def work(_: int, span: slice) -> None:
@@ -73,23 +75,14 @@ def paint(canvas: Canvas, correction: Tensor, strengths: Sequence[int], axes: Ax
     return torch.from_numpy(image)
 
 
-def _aligned(*shape: int) -> np.ndarray:
-    """Zeros whose vectors do not straddle cache lines."""
-    spare = np.zeros(math.prod(shape) + LANES, np.float32)
-    return spare[-spare.ctypes.data // 4 % LANES :][: math.prod(shape)].reshape(shape)
-
-
+@lru_cache(maxsize=64)
 def _arranged(layer: Layer) -> Arranged:
-    more = 0, -len(layer[0]) % LANES
-    weights = np.pad(layer[0].numpy(), [more, (0, 0), (0, 0), (0, 0)])
-    biases = np.pad(layer[1].numpy(), more)
-    weights = weights.reshape(-1, LANES, *weights.shape[1:]).transpose(0, 3, 4, 2, 1)
-    (aligned := _aligned(*weights.shape))[:] = weights
-    return (
-        aligned.reshape(len(weights), layer[0].shape[2], -1, LANES),
-        biases.astype(np.float32),
-        2.0 ** -layer[2],
-    )
+    """In memory of torch's, whose vectors do not straddle cache lines."""
+    weights, biases, shift = layer
+    more, side = -len(weights) % LANES, weights.shape[2]
+    rows = functional.pad(weights.permute(0, 2, 3, 1).flatten(1), (0, 0, 0, more))
+    pairs = rows.view(len(rows) // LANES, LANES, side, -1, 2).permute(0, 2, 3, 1, 4).contiguous()
+    return pairs.flatten(3).numpy(), functional.pad(biases, (0, more)).numpy(), 2.0**-shift
 
 
 @compiled()
@@ -204,7 +197,7 @@ def _mix(
     bottom: int,
 ) -> None:
     _, wide, count = features.shape
-    line = np.zeros((wide, count + facts.shape[2]), np.float32)
+    line = np.zeros((wide, count + facts.shape[2]), np.int16)
     for row in range(top, bottom):
         for column in range(width):
             sizes = features[row + 1, column + 1]
@@ -230,29 +223,30 @@ def _row(
 ) -> None:
     """Fill `out` [W + 2, O], but for its frame, from flat `x`, whose rows are `stride` apart."""
     weights, biases, scale = layer
-    groups, size, taps, _ = weights.shape
-    inputs = taps // size
+    groups, size, pairs, _ = weights.shape
+    inputs = 2 * pairs // size
     for group in range(groups):
         for column in range(0, width, RUN):
-            a = b = c = d = e = f = load(biases, group * LANES)
+            a = b = c = d = e = f = load_sums(biases, group * LANES)
             for dy in range(size):
-                first, matrix = x[dy * stride + column * inputs :], weights[group, dy]
-                second, third, fourth = first[inputs:], first[2 * inputs :], first[3 * inputs :]
-                fifth, sixth = first[4 * inputs :], first[5 * inputs :]
-                for tap in range(taps):
-                    weight = load(matrix, tap * LANES)
-                    a, b = fma(splat(first[tap]), weight, a), fma(splat(second[tap]), weight, b)
-                    c, d = fma(splat(third[tap]), weight, c), fma(splat(fourth[tap]), weight, d)
-                    e, f = fma(splat(fifth[tap]), weight, e), fma(splat(sixth[tap]), weight, f)
+                start, matrix = dy * stride + column * inputs, weights[group, dy]
+                for pair in range(pairs):
+                    at, row = start + 2 * pair, 2 * LANES * pair
+                    a = add_pairs(a, x, at, matrix, row)
+                    b = add_pairs(b, x, at + inputs, matrix, row)
+                    c = add_pairs(c, x, at + 2 * inputs, matrix, row)
+                    d = add_pairs(d, x, at + 3 * inputs, matrix, row)
+                    e = add_pairs(e, x, at + 4 * inputs, matrix, row)
+                    f = add_pairs(f, x, at + 5 * inputs, matrix, row)
             at = ((column + 1) * groups + group) * LANES
             for sums in (a, b, c, d, e, f):
-                value = sums * splat(scale) + splat(_ROUNDER) - splat(_ROUNDER)
+                value = to_lanes(sums) * splat(scale) + splat(_ROUNDER) - splat(_ROUNDER)
                 if mode == _ADD:
-                    value = value + load(out, at)
+                    value = value + load_words(out, at)
                 value = minimum(maximum(value, splat(low)), splat(high))
                 if mode == _GATE:
-                    value = value * minimum(maximum(load(out, at), splat(-CLIP)), splat(CLIP))
+                    value = value * minimum(maximum(load_words(out, at), splat(-CLIP)), splat(CLIP))
                     value = value * splat(1 / CLIP) + splat(_ROUNDER) - splat(_ROUNDER)
-                store(out, at, value)
+                store_words(out, at, value)
                 at += groups * LANES
     out[width + 1 :] = 0

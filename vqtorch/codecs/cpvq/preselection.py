@@ -32,7 +32,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (
-    Effort(8, 1, 1, 3, 0.0, 50),
+    Effort(4, 2, 1, 3, 0.0, 40),
     Effort(1, 4, 1, 4, 0.06, 24),
     Effort(1, 8, 2, 6, 0.15, 16),
     Effort(1, 20, 4, 8, 0.3, 10),

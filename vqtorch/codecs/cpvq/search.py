@@ -8,6 +8,7 @@ import threading
 from functools import lru_cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from vqtorch.codecs.cpvq import contexts, layout, preselection, trellis, trial
@@ -41,47 +42,46 @@ def search(
         for s, book in zip(_scorers(model, 1), tables.books, strict=True)
     )
     source, benches = planes.cpu().contiguous().numpy(), dict[int, Bench]()
-    rows, columns = plans[0].options[TOP].shape
 
-    def work(n: int, _: slice) -> None:
+    def work(part: int, _: slice) -> None:
         if (thread := threading.get_ident()) not in benches:
             benches[thread] = Bench.of(tables)
-        place, settings = ready[n], (effort.finalists, float(effort.beam))
-        _tree(tables, guides, plans[place[0]], source, canvas, place, *settings, benches[thread])
+        places, settings = ready[part::parts].copy(), (effort.finalists, float(effort.beam))
+        _trees(
+            tables, guides, tuple(plans * 3)[:3], source, canvas, places, *settings, benches[thread]
+        )
 
     # A tree needs those at its left and up to the right, and its own in the planes before.
-    for turn in range(columns + 2 * rows + len(planes)):
-        ready = [
-            (plane, row, turn - plane - 2 * row)
-            for plane in range(len(planes))
-            for row in range(rows)
-            if 0 <= turn - plane - 2 * row < columns
-        ]
-        run_parts(len(ready), len(ready), work)
+    trees = np.indices((len(planes), *plans[0].options[TOP].shape)).reshape(3, -1).T
+    turns = trees @ (1, 2, 1)
+    for turn in np.unique(turns):
+        ready = trees[turns == turn]
+        parts = min(len(ready), 2 * torch.get_num_threads())
+        run_parts(parts, parts, work)
     return canvas
 
 
 @compiled()
-def _tree(
+def _trees(
     tables: Tables,
     guides: tuple[Guide, ...],
-    plan: Plan,
+    plans: tuple[Plan, ...],
     source: np.ndarray,
     canvas: Canvas,
-    place: tuple[int, int, int],
+    places: np.ndarray,
     finalists: int,
     beam: float,
     bench: Bench,
 ) -> None:
-    """Depth first. A node is tried whole, then split, and keeps whichever costs less."""
-    plane, row, column = place
-    number = row * plan.options[TOP].shape[1] + column
-    multiples = canvas.multiples[plane, 16 * TREE**2 * number :]
+    """At `places` [N, 3], depth first. A node is tried whole and split, and keeps the better."""
     whole, split = np.zeros(len(SIDES)), np.zeros(len(SIDES))  # of the open node at each level
     choices = np.zeros((len(SIDES), 2), np.int64)
     kept = np.zeros((len(SIDES), 16 * TREE**2), np.int16)
-    z, level = 0, TOP
-    while True:
+    done, z, level = 0, 0, TOP
+    while done < len(places):
+        plane, row, column = places[done, 0], places[done, 1], places[done, 2]
+        plan = plans[plane]
+        start = TREE**2 * (row * plan.options[TOP].shape[1] + column)
         y, x = TREE * row + layout.Z_ROWS[z], TREE * column + layout.Z_COLUMNS[z]
         whole[level], split[level] = np.inf, 0
         if y < canvas.cells.shape[1] and x < canvas.cells.shape[2]:
@@ -114,7 +114,7 @@ def _tree(
             z -= z % (1 << 2 * level)
             if whole[level] <= split[level]:
                 y, x = TREE * row + layout.Z_ROWS[z], TREE * column + layout.Z_COLUMNS[z]
-                chosen = multiples[16 * z :][: 16 << 2 * level]
+                chosen = canvas.multiples[plane, 16 * (start + z) :][: 16 << 2 * level]
                 for n in range(len(chosen)):
                     chosen[n] = kept[level, n]
                 contexts.leave_block(
@@ -122,7 +122,8 @@ def _tree(
                 )
                 block(tables, canvas, plane, y, x, chosen, bench.scratch)
             if level == TOP:
-                return
+                done += 1
+                break
             split[level + 1] += min(whole[level], split[level])
             if z >> 2 * level & 3 < 3 and split[level + 1] < whole[level + 1]:
                 z += 1 << 2 * level
