@@ -1,21 +1,17 @@
 """Motion estimators beside ffmpeg's `mestimate`, and the paper's comparison of its two methods."""
 
-import tempfile
 from fractions import Fraction
 from functools import partial
-from pathlib import Path
 from statistics import fmean
 
 import av
 import torch
-from common import HERE, clip_files, luma_of_clips, publish, race
-from video import peer
+from common import HERE, luma_of_clips, publish, race
 
 import vqtorch
 from vqtorch.bitstream.entropy import first_order
 from vqtorch.evaluation.document import plot
 from vqtorch.evaluation.metrics import psnr
-from vqtorch.io import clips
 from vqtorch.motion import hierarchy, syntax
 
 
@@ -108,19 +104,6 @@ def speed(name, frames):
     return {"clip": name} | {k: 100 * s / (1 + (k in ("esa", "epzs"))) for k, s in seconds.items()}
 
 
-def coder(folder):
-    """Frames a second, on the first ten of Foreman."""
-    clip = clips.Clip(clip_files()["foreman"])
-    clips.write(frames := list(clip)[:10], clip.format, source := folder / "ten.y4m")
-    calls = {
-        "encoding": lambda: vqtorch.encode_clip(source, folder / "x.vq"),
-        "decoding": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m"),
-        "at quarter size": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m", scale=4),
-        "x264, both ways": lambda: peer("x264", 28, frames),
-    }
-    return [{name: 10 / seconds for name, seconds in race(calls, 2)[0].items()}]
-
-
 if __name__ == "__main__":
     lumas = luma_of_clips().items()
     with torch.inference_mode():
@@ -129,5 +112,4 @@ if __name__ == "__main__":
             "prediction": [row for item in lumas for row in quality(*item)],
         }
     tables["milliseconds"] = [speed(*item) for item in lumas]
-    with tempfile.TemporaryDirectory() as scratch:
-        publish("motion", tables | {"coder fps": coder(Path(scratch))}, ["av"])
+    publish("motion", tables, ["av"])

@@ -1,12 +1,16 @@
-"""The video coder beside Motion JPEG, MPEG-2 and x264; and its memory on a longer clip."""
+"""The video coder beside Motion JPEG, MPEG-2 and x264; and its memory on a longer clip.
 
+Given `speed`, it only times the coder.
+"""
+
+import sys
 import tempfile
 from fractions import Fraction
 from pathlib import Path
 
 import av
 import torch
-from common import HERE, clip_files, peak_megabytes, publish
+from common import HERE, clip_files, peak_megabytes, publish, race
 
 import vqtorch
 from vqtorch.evaluation.document import plot
@@ -80,10 +84,25 @@ def memory(folder):
     return rows
 
 
+def speed(folder):
+    """Frames a second, on the first ten of Foreman."""
+    clip = clips.Clip(clip_files()["foreman"])
+    clips.write(frames := list(clip)[:10], clip.format, source := folder / "ten.y4m")
+    calls = {
+        "encoding": lambda: vqtorch.encode_clip(source, folder / "x.vq"),
+        "decoding": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m"),
+        "at quarter size": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m", scale=4),
+        "x264, both ways": lambda: peer("x264", 28, frames),
+    }
+    return [{name: 10 / seconds for name, seconds in race(calls, 2)[0].items()}]
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        rows, points = zip(
-            *(compare(*item, Path(scratch)) for item in clip_files().items()), strict=True
-        )
-        tables = {"rates": list(rows), "points": [p for some in points for p in some]}
-        publish("video", tables | {"memory": memory(Path(scratch))}, ["av"])
+    with tempfile.TemporaryDirectory() as name:
+        publish("video-speed", {"fps": speed(scratch := Path(name))}, ["av"])
+        if sys.argv[1:] != ["speed"]:
+            rows, points = zip(
+                *(compare(*item, scratch) for item in clip_files().items()), strict=True
+            )
+            tables = {"rates": list(rows), "points": [p for some in points for p in some]}
+            publish("video", tables | {"memory": memory(scratch)}, ["av"])

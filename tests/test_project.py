@@ -2,9 +2,10 @@ import ast
 import re
 
 import pytest
-from support import ROOT, scene
+from support import ROOT, panning, scene
 
 import vqtorch
+from vqtorch.io import clips
 from vqtorch.io.images import to_pillow
 
 LAYERS = [
@@ -46,6 +47,7 @@ def workplace(tmp_path, monkeypatch, pictures):
     monkeypatch.chdir(tmp_path)
     to_pillow(scene()).save("photo.png")
     to_pillow(scene()).save("old.jpg", quality=10)
+    clips.write(panning(2), clips.Format(56, 40), tmp_path / "clip.y4m")
     (tmp_path / "photos").symlink_to(pictures)
 
 
@@ -60,5 +62,7 @@ def test_the_examples_run(page):
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        for target in re.findall(
+            r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", page.read_text())
+        ):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

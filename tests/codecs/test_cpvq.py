@@ -14,7 +14,6 @@ from vqtorch.bitstream.container import Container
 from vqtorch.codecs import models
 from vqtorch.codecs.cpvq import (
     coding,
-    compiled,
     compiled_filter,
     design,
     layout,
@@ -95,8 +94,8 @@ def test_all_three_agree_on_noise_which_reaches_every_clamp(model, seed):
 @given(st.integers(1, 70), st.integers(1, 70), st.sampled_from([1, 3]), st.binary(max_size=300))
 def test_whatever_is_read_can_be_written_again(model, height, width, planes, data):
     first, second = (layout.Canvas.blank(500, planes, height, width) for _ in range(2))
-    syntax.read(model.tables, first, data)
-    syntax.read(model.tables, second, syntax.write(model.tables, first))
+    list(syntax.read(model.tables, first, data))
+    list(syntax.read(model.tables, second, syntax.write(model.tables, first)))
     assert np.array_equal(first.cells, second.cells)
     assert np.array_equal(first.multiples, second.multiples)
 
@@ -106,7 +105,6 @@ def test_the_filters_tiles_leave_no_seam(model, monkeypatch):
     _, canvas = coding.parse(
         Container.unpack(vqtorch.encode(image, quality=40)).payload, image.shape, model
     )
-    compiled.reconstruct(model.tables, canvas)
     whole = restoration.correction(canvas, model.layers, restoration.tile)
     monkeypatch.setattr(restoration, "TILE", 7)
     assert whole.any() and restoration.correction(canvas, model.layers, compiled_filter.tile).equal(

@@ -7,7 +7,7 @@ in a forked DataLoader worker (OpenMP) or when called from two threads (its work
 import logging
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -110,3 +110,13 @@ def run_parts(count: int, parts: int, work: Callable[[int, slice], None]) -> Non
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def follow(items: Iterable[Any], work: Callable[[Any], None]) -> None:
+    """Call `work` on each item in order: on a second thread, while this one makes the next item."""
+    if torch.get_num_threads() == 1:
+        for item in items:
+            work(item)
+        return
+    for job in [_pool(os.getpid(), 1).submit(work, item) for item in items]:
+        job.result()

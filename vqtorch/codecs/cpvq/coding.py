@@ -82,8 +82,10 @@ def _strengths(source: Tensor, canvas: Canvas, correction: Tensor) -> list[int]:
 
 
 def parse(payload: bytes, shape: Shape, model: Model) -> tuple[Header, Canvas]:
+    """The canvas, with its planes as they are before the filter."""
     header, data = Header.unpack(payload, shape[0])
-    syntax.read(model.tables, canvas := Canvas.blank(header.step, *shape), data)
+    canvas = Canvas.blank(header.step, *shape)
+    compiled.reconstruct(model.tables, canvas, syntax.read(model.tables, canvas, data))
     return header, canvas
 
 
@@ -91,7 +93,6 @@ def decode(payloads: Sequence[bytes], shape: Shape, model: Model) -> Tensor:
     images = []
     for payload in payloads:
         header, canvas = parse(payload, shape, model)
-        compiled.reconstruct(model.tables, canvas)
         correction = restoration.correction(canvas, model.layers, _filter(model).tile)
         images.append(_filter(model).paint(canvas, correction, header.strengths, header.axes))
     return torch.stack(images)[..., : shape[1], : shape[2]]

@@ -3,6 +3,7 @@
 Numbers are integers, held in float64 where that vectorises better; every sum is exact.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from vqtorch.codecs.cpvq.layout import (
     Canvas,
 )
 from vqtorch.codecs.cpvq.model import MOST_LINES, PREDICTOR_BITS, TRANSFORM_BITS, Tables
-from vqtorch.kernels.threads import compiled, int64, run_parts
+from vqtorch.kernels.threads import compiled, follow, int64
 
 LARGEST = 1 << 21  # of a coefficient, either way
 
@@ -38,18 +39,17 @@ class Scratch(NamedTuple):
         )
 
 
-def reconstruct(tables: Tables, canvas: Canvas) -> None:
-    """Fill the planes: the first, and then the others side by side."""
-    _plane(tables, canvas, 0, Scratch.new())
-    others = len(canvas.planes) - 1
-    run_parts(others, others, lambda n, _: _plane(tables, canvas, 1 + n, Scratch.new()))
+def reconstruct(tables: Tables, canvas: Canvas, runs: Iterable[tuple[int, int, int]]) -> None:
+    """Fill the planes: each of the canvas's `runs` on another thread, while the next is parsed."""
+    scratch = Scratch.new()
+    follow(runs, lambda run: _run(tables, canvas, *run, scratch))
 
 
 @compiled(allocates=False)
-def _plane(tables: Tables, canvas: Canvas, plane: int, scratch: Scratch) -> None:
+def _run(tables: Tables, canvas: Canvas, plane: int, at: int, stop: int, scratch: Scratch) -> None:
     _, rows, columns, _ = canvas.cells.shape
-    across, at = -(-columns // TREE), 0
-    while 16 * at < canvas.multiples.shape[1]:
+    across = -(-columns // TREE)
+    while at < stop:
         tree, z = divmod(at, TREE * TREE)
         y, x = tree // across * TREE + layout.Z_ROWS[z], tree % across * TREE + layout.Z_COLUMNS[z]
         level = layout.Z_LEVELS[z]

@@ -1,5 +1,6 @@
 """How a picture is held while it is coded: in 4×4 cells, and trees of 8×8 cells in Z-order."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,12 @@ class Canvas(NamedTuple):
         cells = np.zeros((planes, -(-height // 4), -(-width // 4), 4), np.int16)
         samples = np.zeros((planes, tall, wide), np.int16)
         return cls(step, cells, np.zeros((planes, tall * wide), np.int16), samples)
+
+    def runs(self) -> list[tuple[int, int, int]]:
+        """The picture in order, some trees at a time: a plane, and a span of cells in Z-order."""
+        count, length = self.multiples.shape[1] // 16, 64 * TREE**2
+        starts = product(range(len(self.planes)), range(0, count, length))
+        return [(plane, start, min(start + length, count)) for plane, start in starts]
 
 
 def blocks_at(levels: Tensor, level: int) -> Tensor:

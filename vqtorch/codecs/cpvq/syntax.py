@@ -1,5 +1,7 @@
 """The coded stream, stated once: the same loops write it, read it, and log it for training."""
 
+from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -38,39 +40,45 @@ class _Drift(NamedTuple):
 
 
 def write(tables: Tables, canvas: Canvas, log: Log | None = None) -> bytes:
-    capacity = 64 + canvas.multiples.size
-    while (data := ranges.finish(_code(tables, canvas, ranges.writer(capacity), log))) is None:
-        capacity *= 4
+    capacity, data = 64 + canvas.multiples.size, None
+    while data is None:
+        deque(_code(tables, canvas, stream := ranges.writer(capacity), log), maxlen=0)
+        capacity, data = 4 * capacity, ranges.finish(stream)
     return data
 
 
-def read(tables: Tables, canvas: Canvas, data: bytes) -> None:
-    """Fill the cells and the multiples of a blank canvas."""
-    _code(tables, canvas, ranges.reader(data), None)
+def read(tables: Tables, canvas: Canvas, data: bytes) -> Iterator[tuple[int, int, int]]:
+    """Fill the cells and the multiples of a blank canvas, and yield each of its `runs` in turn."""
+    return _code(tables, canvas, ranges.reader(data), None)
 
 
-def _code(tables: Tables, canvas: Canvas, stream: Stream, log: Log | None) -> Stream:
+def _code(
+    tables: Tables, canvas: Canvas, stream: Stream, log: Log | None
+) -> Iterator[tuple[int, int, int]]:
     context, log = Context.of(tables), log or Log.of()
     log.lengths[:] = 0
-    for plane in range(len(canvas.cells)):
-        drift = _Drift(0 * tables.blocks.biases, np.zeros((len(SIDES), f.DECISIONS), np.int64))
-        _plane(tables, canvas, plane, stream, drift, context, log)
-    return stream
+    for plane, start, stop in canvas.runs():
+        if not start:
+            drift = _Drift(0 * tables.blocks.biases, np.zeros((len(SIDES), f.DECISIONS), np.int64))
+        _run(tables, canvas, plane, start, stop, stream, drift, context, log)
+        yield plane, start, stop
 
 
 @compiled(allocates=False)
-def _plane(
+def _run(
     tables: Tables,
     canvas: Canvas,
     plane: int,
+    at: int,
+    stop: int,
     stream: Stream,
     drift: _Drift,
     context: Context,
     log: Log,
 ) -> None:
     _, rows, columns, _ = canvas.cells.shape
-    across, at = -(-columns // TREE), 0  # counts cells, through the trees and in Z-order
-    while 16 * at < canvas.multiples.shape[1]:
+    across = -(-columns // TREE)
+    while at < stop:
         tree, z = divmod(at, TREE * TREE)
         y, x = tree // across * TREE + layout.Z_ROWS[z], tree % across * TREE + layout.Z_COLUMNS[z]
         level = layout.Z_LEVELS[z]
