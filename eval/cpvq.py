@@ -78,11 +78,12 @@ def anchors():
     """The RGB curve is that of `kodak.py`."""
     results = json.loads((HERE / "results" / "kodak.json").read_text())
     (rgb,) = (result["results"] for result in results if result["name"] == "cpvq")
+    wide = partial(ours, qualities=(15, 31, 47, 63))
     curves = {
         "rgb": (rgb["bpp"], rgb["psnr-rgb"]),
-        "grey": mean(in_parallel(ours, list(map(grey, kodak())))),
+        "grey": mean(in_parallel(wide, list(map(grey, kodak())))),
         "rgb, effort 1": mean(
-            in_parallel(partial(ours, effort=1), list(map(vqtorch.read_image, kodak())))
+            in_parallel(partial(wide, effort=1), list(map(vqtorch.read_image, kodak())))
         ),
     }
     rows = [

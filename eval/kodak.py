@@ -34,7 +34,7 @@ def keep(results):
 def contender(name):
     if name in contenders.PEERS:
         return contenders.peer(name)
-    qualities = (27, 39, 51, 63, 75) if name == "cpvq" else contenders.QUALITIES
+    qualities = (15, 27, 39, 51, 63, 75) if name == "cpvq" else contenders.QUALITIES
     return contenders.ours(name, None, CPU, qualities)
 
 
