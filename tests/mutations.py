@@ -1,4 +1,4 @@
-"""Damaged inputs for each of our parsers. `eval/fuzz.py` runs many more of them than the tests do.
+"""Damaged inputs for each of our parsers.
 
 Checksums and fingerprints are made right again after the damage, so that the decoders are reached.
 """
