@@ -1,8 +1,9 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+MARKS = not slow
 
-.PHONY: demo test bench
+.PHONY: demo test test-all bench
 
 demo: .venv/demo.done
 	$(BIN)/vqtorch demo -o demo --force
@@ -11,7 +12,10 @@ test: .venv/dev.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses auto --maxprocesses 4
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses auto --maxprocesses 4 -m '$(MARKS)'
+
+test-all:
+	$(MAKE) test MARKS=
 
 # Only installs the peers: docs/benchmarks.md lists the scripts.
 bench: .venv/bench.done

@@ -97,6 +97,7 @@ def test_two_processes_train_a_codec_as_well_as_one(cli, images, tmp_path):
     assert two == pytest.approx(one, abs=0.043)  # 1% of the distortion
 
 
+@pytest.mark.slow
 def test_two_processes_train_cpvq_about_as_well_as_one(cli, images, tmp_path):
     """They draw other tiles, so the models differ by chance."""
     assert cli("train", *CPVQ, images, "-o", tmp_path / "one").code == 0

@@ -100,6 +100,7 @@ def test_json_and_a_peers_figures(cli, tmp_path, images):
     assert measured == pytest.approx(np.mean(scores, 0), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_demo(cli, tmp_path):
     result = cli("demo", "-o", tmp_path)
     assert result.code == 0

@@ -10,7 +10,7 @@ from vqtorch.io import files
 from vqtorch.io.images import is_image, read_picture
 from vqtorch.transforms.colour import split_alpha, to_rgb
 
-pytestmark = [needs_data, pytest.mark.filterwarnings("ignore::vqtorch.Notice")]
+pytestmark = [needs_data, pytest.mark.slow, pytest.mark.filterwarnings("ignore::vqtorch.Notice")]
 FILES = DATA / "files"
 
 
