@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 MARKS = not slow
+# Bytecode is written for the modules that are used, not by pip for all of torch.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all bench
 
@@ -22,5 +24,5 @@ bench: .venv/bench.done
 
 .venv/%.done: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
 	touch $@

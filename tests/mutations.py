@@ -1,6 +1,7 @@
 """Damaged inputs for each of our parsers.
 
 Checksums and fingerprints are made right again after the damage, so that the decoders are reached.
+The tests run a few of each, and `eval/fuzz.py` many.
 """
 
 import io

@@ -22,6 +22,7 @@ LAYERS = [
     "kernels",
     "training",
     "limits",
+    "checks",
     "errors",
 ]
 

@@ -9,7 +9,8 @@ from vqtorch.errors import Error
 from vqtorch.limits import MAX_PIXELS
 
 _MODES = ("L", "LA", "RGB", "RGBA")
-_OPTIONS = ("codec", "bpp", "psnr", "size", "quality", "model", "effort")
+_OPTIONS = ("codec", "bpp", "psnr", "size", "quality", "model")
+_OPTIONS_OF_CODECS = ("effort", "predictor_choice", "splitting")
 
 
 class _File(ImageFile.ImageFile):
@@ -17,13 +18,14 @@ class _File(ImageFile.ImageFile):
     model = None  # set it before the pixels are used, for a file of your own model
 
     def _open(self) -> None:
-        from vqtorch.bitstream import chunks
-
         assert self.fp is not None
         try:
             file = container.Container.unpack(data := self.fp.read())
-            if profile := chunks.profile(file):
-                self.info["icc_profile"] = profile
+            if file.chunks:
+                from vqtorch.bitstream import chunks
+
+                if profile := chunks.profile(file):
+                    self.info["icc_profile"] = profile
         except Error as error:
             raise OSError(str(error)) from error
         self._data = data
@@ -54,7 +56,7 @@ class _Decoder(ImageFile.PyDecoder):
 def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
     from vqtorch.codecs.api import encode
 
-    options = {name: image.encoderinfo[name] for name in _OPTIONS if name in image.encoderinfo}
+    options = {k: v for k, v in image.encoderinfo.items() if k in (*_OPTIONS, *_OPTIONS_OF_CODECS)}
     if "icc_profile" in image.encoderinfo:
         profile, image = image.encoderinfo["icc_profile"], image.copy()
         image.info["icc_profile"] = profile

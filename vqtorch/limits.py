@@ -1,5 +1,6 @@
 """The sizes beyond which a file is refused, from its header, before anything is allocated."""
 
+from vqtorch import checks
 from vqtorch.errors import Error
 
 MAX_PIXELS = 200_000_000
@@ -10,7 +11,7 @@ MAX_CHECKPOINT_BYTES = 1 << 30
 
 
 def check_frames(count: int, max_frames: int) -> None:
-    if count > max_frames:
+    if count > checks.number(max_frames, "max_frames"):
         raise Error(
             f"it is over the limit of {max_frames:,} frames; "
             "raise it with --max-frames or max_frames="
@@ -19,6 +20,7 @@ def check_frames(count: int, max_frames: int) -> None:
 
 def within(width: int, height: int, max_pixels: int) -> bool:
     """A very thin picture counts as what it takes once a codec has padded it."""
+    checks.number(max_pixels, "max_pixels")
     padded = max(width, 32) * max(height, 32)
     return width * height <= max_pixels and padded <= max(max_pixels, 1 << 20)
 

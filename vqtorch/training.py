@@ -5,13 +5,13 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.errors import Error
 
 
@@ -44,6 +44,8 @@ class Team:
     """The processes that train one model, each on its own shard. Without a group, just this one."""
 
     def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+        if group is not None and not isinstance(group, dist.ProcessGroup):
+            raise Error(f"group must be a ProcessGroup, not {type(group).__name__}")
         self.group = group
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
@@ -88,6 +90,10 @@ class Team:
         return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
 
 
+def _is_state(value: object) -> bool:
+    return isinstance(value, Mapping) and all(isinstance(x, Tensor) for x in value.values())
+
+
 class Run:
     """A training in progress: numbered steps in named stages, and the tensors between them.
 
@@ -103,8 +109,11 @@ class Run:
         resume: Mapping[str, Tensor] | None = None,
         team: Team | None = None,
     ) -> None:
-        self.seed, self.callback, self.team = seed, callback, team or Team()
-        self.state = dict(resume or {})
+        checks.callback(callback)
+        if resume is not None and not _is_state(resume):
+            raise Error("resume must be the state of a Progress")
+        self.seed = checks.seed(seed)
+        self.callback, self.team, self.state = callback, team or Team(), dict(resume or {})
         self.device = torch.device("cpu")
         self.peak: float | None = None  # if set, a distortion is also reported as a PSNR
         self._at = ("", 0, 0)
@@ -155,12 +164,3 @@ class Run:
                 psnr = 10 * math.log10(self.peak**2 / max(distortion, 1e-10 * self.peak**2))
                 figures = {"distortion": distortion, "psnr": psnr} | figures
             self.callback(Progress(stage, step, steps, figures, usage, codebooks or {}, state))
-
-
-def check_bounds(settings: object, **bounds: tuple[float, float]) -> None:
-    """Check a trainer's settings. Whole bounds ask for a whole number."""
-    for name, (low, high) in bounds.items():
-        value, whole = getattr(settings, name), isinstance(high, int)
-        if not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
-            kind = "a whole number" if whole else "a number"
-            raise Error(f"{name} must be {kind} from {low} to {high}, not {value!r}")

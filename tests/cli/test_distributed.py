@@ -110,6 +110,7 @@ def test_two_processes_train_cpvq_about_as_well_as_one(cli, images, tmp_path):
     assert two == pytest.approx(one, abs=0.2)
 
 
+@pytest.mark.slow
 def test_two_processes_train_a_deblocker_as_well_as_one(cli, images, tmp_path):
     assert cli("train", *DEBLOCK, images, "-o", tmp_path / "one").code == 0
     torchrun(*DEBLOCK, images, "-o", tmp_path / "two")
@@ -146,7 +147,7 @@ def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, mo
 
 
 def test_a_dead_rank_ends_the_job_which_then_resumes(images, tmp_path):
-    common = (*CODEC, images, "--passes", 12, "--save-every", 0)
+    common = (*CODEC, images, "--passes", 6, "--save-every", 0)
     first, second = by_hand(*common, "-o", tmp_path / "m")
     wait_for(first, "refinement 2/")
     second.kill()

@@ -25,27 +25,11 @@ def images(tmp_path):
 
 def test_every_output_holds_the_measured_values(cli, tmp_path, images):
     logs, report = tmp_path / "logs", tmp_path / "report.html"
-    options = (
-        "--codec",
-        "sofm",
-        "--quality",
-        40,
-        "--quality",
-        60,
-        "--logdir",
-        logs,
-        "--report",
-        report,
-    )
-    result = cli("eval", "codec", tmp_path / "in", *options)
+    options = "--codec", "sofm", "--quality", 40, "--quality", 60
+    result = cli("eval", "codec", tmp_path / "in", *options, "--logdir", logs, "--report", report)
     assert result.code == 0
-    assert [line.split()[0] for line in result.out.splitlines()[1:6]] == [
-        "sofm",
-        "jpeg",
-        "webp",
-        "jpeg2000",
-        "avif",
-    ]
+    names = [line.split()[0] for line in result.out.splitlines()[1:6]]
+    assert names == ["sofm", "jpeg", "webp", "jpeg2000", "avif"]
 
     files = [vqtorch.encode(image, "sofm", quality=60) for image in images.values()]
     image, decoded = images["a.png"].numpy(), vqtorch.decode(files[0]).numpy()

@@ -65,7 +65,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     """A file stands where each cache folder would be, which stops root too."""
     (tmp_path / "__pycache__").touch()
     (tmp_path / "loop.py").write_text(
-        "from vqtorch.kernels.threads import compiled\n"
+        "from vqtorch.kernels.compiler import compiled\n"
         "@compiled()\ndef f(x):\n  return x + 1\nprint(f(1))"
     )
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "a.jpg"))
@@ -76,19 +76,8 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="no such names there")
 def test_a_name_stays_text(cli):
     Path("a.jpg").rename(name := "<img src=x onerror=y>$\\z$ [b]*|\x1b[2J.jpg")
-    result = cli(
-        "eval",
-        "deblock",
-        name,
-        "--quality",
-        10,
-        "--peers",
-        "none",
-        "--report",
-        "r.html",
-        "--logdir",
-        "logs",
-    )
+    outputs = "--report", "r.html", "--logdir", "logs"
+    result = cli("eval", "deblock", name, "--quality", 10, "--peers", "none", *outputs)
     report = Path("r.html").read_text()
     assert result.code == 0 and "\x1b" not in result.out + result.err
     assert "<img src=x" not in report and "&lt;img src=x" in report

@@ -33,19 +33,8 @@ def test_motion_saves_vectors_and_reports_each_frame(cli, clip, tmp_path):
 
 def test_eval_motion_logs_frames_and_names_a_bad_clip(cli, clip, tmp_path):
     (tmp_path / "bad.mp4").write_bytes(b"")
-    run = cli(
-        "eval",
-        "motion",
-        ".",
-        "--subpel",
-        1,
-        "--subpel",
-        4,
-        "--logdir",
-        "logs",
-        "--report",
-        "r.html",
-    )
+    outputs = "--logdir", "logs", "--report", "r.html"
+    run = cli("eval", "motion", ".", "--subpel", 1, "--subpel", 4, *outputs)
     assert run.code == 1 and "bad.mp4: the file is empty" in run.err
     assert all(name in run.out for name in ("fast", "full", "lowband", "highband", "difference"))
     fast, still = (

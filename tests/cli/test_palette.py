@@ -88,18 +88,8 @@ def test_errors(cli, folder):
 
 
 def test_evaluation(cli, folder):
-    result = cli(
-        "eval",
-        "palette",
-        "a.png",
-        "--colors",
-        8,
-        "--json",
-        "--logdir",
-        "logs",
-        "--report",
-        "r.html",
-    )
+    outputs = "--json", "--logdir", "logs", "--report", "r.html"
+    result = cli("eval", "palette", "a.png", "--colors", 8, *outputs)
     documents = {document["name"]: document["results"] for document in json.loads(result.out)}
     assert list(documents) == ["refined", "tree", "masked", "libimagequant", "pillow"]
 

@@ -7,10 +7,11 @@ import torch
 from support import DATA, needs_data, psnr
 
 from vqtorch.io import files
-from vqtorch.io.images import is_image, read_picture
+from vqtorch.io.images import read_picture
+from vqtorch.io.kinds import is_image
 from vqtorch.transforms.colour import split_alpha, to_rgb
 
-pytestmark = [needs_data, pytest.mark.slow, pytest.mark.filterwarnings("ignore::vqtorch.Notice")]
+pytestmark = [needs_data, pytest.mark.filterwarnings("ignore::vqtorch.Notice")]
 FILES = DATA / "files"
 
 

@@ -13,6 +13,7 @@ from support import events, squared_distances
 import vqtorch
 from vqtorch import codecs
 from vqtorch.cli import train
+from vqtorch.deblocking import training as deblocking
 
 
 def grey_blocks(folder):
@@ -85,11 +86,16 @@ def test_train_sofm_logs_and_gives_a_model_that_works(cli, pictures, tmp_path):
     assert {"refinement/classes", "codebooks/largest_map"} <= set(log.Tags()["images"])
 
 
-@pytest.mark.parametrize("kind", codecs.KINDS)
-def test_the_commands_defaults_are_the_librarys(kind):
-    options = inspect.signature(getattr(train, kind)).parameters
-    for name, value in vars(codecs.named(kind).Settings()).items():
-        assert options[name].default == value
+@pytest.mark.parametrize("kind", [*codecs.KINDS, "deblock"])
+def test_each_option_reaches_its_setting_and_has_its_default(kind, monkeypatch):
+    settings = (deblocking if kind == "deblock" else codecs.named(kind)).Settings()
+    options = inspect.signature(command := getattr(train, kind)).parameters
+    assert {name: options[name].default for name in vars(settings)} == vars(settings)
+
+    monkeypatch.setattr(train, "_train", lambda *arguments: passed.extend(arguments[3:]))
+    passed = []
+    command(**{name: name for name in options})
+    assert passed == list(vars(settings))
 
 
 def test_bad_images_are_skipped_and_counted(cli, pictures, tmp_path):
@@ -128,7 +134,4 @@ def test_eapc_trains_without_images_and_its_switches_reach_the_encoder(cli, pict
     expected = vqtorch.encode(image, model=model, predictor_choice=False, splitting=False)
     assert (tmp_path / "a.vq").read_bytes() == expected != vqtorch.encode(image, model=model)
     result = cli("encode", image, "-o", tmp_path / "b.vq", "--codec", "sofm", "--no-splitting")
-    assert (result.code, result.err) == (
-        2,
-        "error: --one-predictor and --no-splitting are for --codec eapc\n",
-    )
+    assert (result.code, result.err) == (2, "error: --no-splitting does not apply to sofm\n")

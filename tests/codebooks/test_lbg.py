@@ -114,7 +114,7 @@ def test_the_last_report_describes_the_result(kind):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: LBG(0), "size must be a whole number above 0"),
+        (lambda: LBG(0), "size must be a whole number of 1 or more"),
         (lambda: LBG(4, effort=9), "effort must be a whole number from 1 to 5"),
         (lambda: LBG(4).codebook, "call fit first"),
         (lambda: LBG(4).fit(torch.ones(0, 3)), "x is empty"),
@@ -128,7 +128,7 @@ def test_the_last_report_describes_the_result(kind):
         (lambda: LBG(4).fit([torch.ones(9, 2)] * 2, [torch.ones(9)]), "same number of batches"),
         (lambda: LBG(4).fit([torch.ones(9, 2)], torch.ones(9)), "in the same batches"),
         (lambda: SOFM((2, 2, 2)), "shape must be"),
-        (lambda: SOFM(4, neighbourhood="box"), "neighbourhood must be"),
+        (lambda: SOFM(4, neighbourhood="box"), "there is no neighbourhood 'box'"),
     ],
 )
 def test_bad_input_is_named(call, message):

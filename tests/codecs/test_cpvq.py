@@ -217,16 +217,8 @@ def test_adapting_saves_bits_on_pictures_of_that_kind(cli, tmp_path):
 
     for seed in range(4):
         to_pillow(weave(seed)).save(tmp_path / f"{seed}.png")
-    settings = (
-        "--init",
-        GOLDEN / "cpvq.safetensors",
-        "--tiles",
-        8,
-        "--rounds",
-        1,
-        "--filter-steps",
-        4,
-    )
+    settings = "--init", GOLDEN / "cpvq.safetensors", "--tiles", 8, "--rounds", 1
+    settings += "--filter-steps", 4
     assert cli("train", "cpvq", tmp_path, "-o", adapted := tmp_path / "m", *settings).code == 0
     assert bd_rate(curve(weave(9), model=settings[1]), curve(weave(9), model=adapted)) < -3
     run = cli(

@@ -133,7 +133,7 @@ def test_strength_overrides():
     ("options", "message"),
     [
         ({"method": "spp"}, "no method 'spp'"),
-        ({"strength": -1}, "strength must be 0 or more"),
+        ({"strength": -1}, "strength must be a number of 0 or more"),
         ({"bases": 5}, "are for boundary"),
         ({"method": "boundary", "bases": 29}, "from 0 to 28"),
     ],

@@ -8,7 +8,7 @@ import torch
 from support import DATA, needs_data, panning, psnr, same_frames, scene
 
 import vqtorch
-from vqtorch.io import clips
+from vqtorch.io import clips, kinds
 from vqtorch.io.images import to_pillow
 
 
@@ -32,7 +32,7 @@ def test_y4m_keeps_frames_rate_and_range(tmp_path, size, colour, full):
     form = clips.Format(*size[::-1], colour, Fraction(30000, 1001), Fraction(4, 3), full)
     assert clips.write(frames := panning(3, *size, colour), form, tmp_path / "a.y4m") == 3
     clip = clips.Clip((tmp_path / "a.y4m").rename(tmp_path / "no suffix"))
-    assert clips.is_clip(clip.path)
+    assert kinds.is_clip(clip.path)
     assert clip.format == form
     assert same_frames(clip, frames) and same_frames(clip, frames)
 

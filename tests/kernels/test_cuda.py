@@ -76,7 +76,9 @@ def test_training_through_the_kernels(monkeypatch):
     torch.testing.assert_close(vqtorch.LBG(12).fit(x.to(DEVICE)).codebook.cpu(), expected)
 
 
-@pytest.mark.parametrize("capability", [75, 80, 90])
+@pytest.mark.parametrize(
+    "capability", [80, *(pytest.param(n, marks=pytest.mark.slow) for n in (75, 90))]
+)
 def test_compiles(capability, tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     script = Path(__file__).with_name("compile_cuda.py")

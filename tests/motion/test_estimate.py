@@ -165,9 +165,9 @@ def test_a_uniform_field_costs_almost_nothing():
     ("options", "message"),
     [
         ({"method": "epzs"}, "choose from fast"),
-        ({"block": 12}, "power of two"),
+        ({"block": 12}, "there is no block size 12"),
         ({"radius": -1}, "radius must be"),
-        ({"subpel": 3}, "1, 2 or 4"),
+        ({"subpel": 3}, "choose from 1, 2, 4"),
         ({"reference": scene(1, 8, 8)}, "one shape"),
     ],
 )

@@ -201,7 +201,7 @@ def test_distinct_agrees_with_torch():
     [
         ({"colors": 1}, "colors must be a whole number from 2 to 256"),
         ({"method": "octree"}, "no method 'octree'"),
-        ({"dither": 2}, "dither must be from 0 to 1"),
+        ({"dither": 2}, "dither must be a number from 0 to 1,"),
         ({"colors": 2, "pinned": ["#000", "#111", "#222"]}, "3 pinned colours are more"),
         ({"pinned": ["red"]}, "'red' is not a hex colour"),
         ({"palette": [[300, 0, 0]]}, "from 0 to 255"),

@@ -21,13 +21,8 @@ def pack(alpha: Tensor | None, profile: bytes | None) -> dict[bytes, bytes]:
     if alpha is not None:
         plane = alpha[0].cpu().numpy()
         from_above = np.diff(plane, axis=0, prepend=np.uint8(0))
-        chunks[ALPHA] = min(
-            (
-                zlib.compress(bytes([kind]) + rows.tobytes())
-                for kind, rows in enumerate([plane, from_above])
-            ),
-            key=len,
-        )
+        ways = b"\0" + plane.tobytes(), b"\1" + from_above.tobytes()
+        chunks[ALPHA] = min(map(zlib.compress, ways), key=len)
     return chunks
 
 

@@ -27,11 +27,12 @@ class Container:
     fingerprint: str  # of the model, in hexadecimal
     payload: bytes
     chunks: dict[bytes, bytes] = field(default_factory=dict)
+    version: int = VERSION
 
     def pack(self) -> bytes:
         header = _HEADER.pack(
             MAGIC,
-            VERSION,
+            self.version,
             self.codec,
             self.channels,
             len(self.chunks),
@@ -80,7 +81,7 @@ class Container:
             raise FormatError("damaged: the checksum does not match")
         if not (version and width and height and 1 <= channels <= 4):
             raise FormatError("damaged: the header describes no image")
-        return cls(codec, channels, width, height, fingerprint.hex(), payload, chunks)
+        return cls(codec, channels, width, height, fingerprint.hex(), payload, chunks, version)
 
 
 def _check_start(start: bytes) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vqtorch.kernels.threads import compiled
+from vqtorch.kernels.compiler import compiled
 
 CERTAIN = 1 << 16  # probabilities are in 65,536ths
 _TOP, _BOTTOM = 1 << 40, 1 << 32  # the range stays between these

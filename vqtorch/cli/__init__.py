@@ -1,5 +1,7 @@
 """The `vqtorch` command. Each file parses, calls and prints; none imports torch until it runs."""
 
+import atexit
+import gc
 import logging
 import os
 import re
@@ -71,12 +73,19 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 1 for bad input, or with 2 for bad usage."""
     # Between its own loops torch's OpenMP threads spin, on the cores that our kernels then need.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    atexit.register(_skip_last_collection)
     if sys.stderr.isatty():
         logging.getLogger("vqtorch").setLevel(logging.INFO)
         logging.getLogger("vqtorch").addHandler(terminal.Remarks())
     with warnings.catch_warnings(action="always", category=vqtorch.Notice):
         warnings.showwarning = terminal.show_warning
         sys.exit(_run(arguments))
+
+
+def _skip_last_collection() -> None:
+    """That of torch's objects takes longer than a decode. But Triton would report its as leaks."""
+    if "triton" not in sys.modules:
+        gc.freeze()
 
 
 def _run(arguments: list[str] | None) -> int:
@@ -91,12 +100,11 @@ def _run(arguments: list[str] | None) -> int:
     except vqtorch.Error as error:
         terminal.say(f"error: {error}")
     except OSError as error:  # such as a full disk under the logs or standard output
-        terminal.say(
-            f"error: {error.filename or 'the output'}: {(error.strerror or str(error)).lower()}"
-        )
+        cause = (error.strerror or str(error)).lower()
+        terminal.say(f"error: {error.filename or 'the output'}: {cause}")
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not re.search(
-            "allocate memory|out of memory", str(error)
+        if not (
+            isinstance(error, MemoryError) or re.search("(allocate|out of) memory", str(error))
         ):
             raise
         terminal.say("error: out of memory")

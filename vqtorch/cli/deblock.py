@@ -3,17 +3,18 @@ from typing import Annotated
 
 import typer
 
-from vqtorch.cli import options
+from vqtorch.cli import batch, options
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS
 from vqtorch.limits import MAX_PIXELS
+
+Method = Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")]
+Interior = Annotated[str, typer.Option(metavar="NAME", help=f"boundary: {', '.join(INTERIORS)}.")]
 
 
 def deblock(
     inputs: options.Inputs,
     output: options.Output,
-    method: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")] = METHODS[
-        0
-    ],
+    method: Method = METHODS[0],
     strength: Annotated[
         float | None,
         typer.Option(
@@ -24,9 +25,7 @@ def deblock(
     bases: Annotated[
         int | None, typer.Option(help="boundary: 0 to 28. [default: by the strength]")
     ] = None,
-    interior: Annotated[str, typer.Option(help=f"boundary: {', '.join(INTERIORS)}.")] = INTERIORS[
-        0
-    ],
+    interior: Interior = INTERIORS[0],
     threshold: Annotated[
         float, typer.Option(help="boundary: a greater discontinuity is a real edge.")
     ] = EDGE_THRESHOLD,
@@ -35,12 +34,14 @@ def deblock(
     force: options.Force = False,
 ) -> None:
     """Restore JPEGs, or pictures that were JPEGs, to PNG or the lossless format that OUT names."""
+    batch.check_size(inputs, max_pixels)
+
     from vqtorch.deblocking.api import Deblocker
     from vqtorch.io import images
 
     with options.usage():
         deblocker = Deblocker(method, strength, model, bases, interior, threshold)
-    found = options.sources(inputs, output, images.is_image, "images")
+    plan = batch.plan(inputs, batch.sources(inputs, output), output, ".png")
     where = options.device(device)
     if model is not None:
         deblocker.network(where)  # a bad model is one error, not one for each file
@@ -50,4 +51,4 @@ def deblock(
         images.write_picture(picture, destination)
         return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 
-    options.convert(options.destinations(inputs, found, output, ".png"), force, "deblocking", work)
+    batch.convert(plan, force, "deblocking", work)

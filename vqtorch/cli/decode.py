@@ -3,8 +3,10 @@ from typing import Annotated
 
 import typer
 
+from vqtorch import checks
 from vqtorch.bitstream import container
-from vqtorch.cli import options, terminal
+from vqtorch.cli import batch, options, terminal
+from vqtorch.codecs import SCALES
 from vqtorch.errors import Error
 from vqtorch.io import files
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
@@ -29,9 +31,9 @@ def decode(
     OUT is a new name with no suffix, a folder of PNGs.
     """
     with options.usage():
-        if scale not in (1, 2, 4):
-            raise Error(f"--scale must be 1, 2 or 4, not {scale}")
-    found = options.sources(inputs, output, is_vq, ".vq files")
+        checks.one_of(scale, "scale", SCALES)
+    batch.check_size(inputs, max_pixels, _claimed_size)
+    found = batch.sources(inputs, output, is_vq, ".vq files")
 
     from vqtorch.codecs import api, models
     from vqtorch.io import images
@@ -70,9 +72,17 @@ def decode(
 
     plan = {
         source: target.with_suffix(".y4m") if target != Path(output) and is_clip(source) else target
-        for source, target in options.destinations(inputs, found, output, ".png").items()
+        for source, target in batch.plan(inputs, found, output, ".png").items()
     }
-    options.convert(plan, force, "decoding", work)
+    batch.convert(plan, force, "decoding", work)
+
+
+def _claimed_size(path: Path) -> tuple[int, int] | None:
+    if not files.start_of(path).startswith(container.MAGIC):
+        return None
+    with path.open("rb") as stream:
+        file = container.Container.read(stream)
+    return file.width, file.height
 
 
 def is_vq(path: Path) -> bool:

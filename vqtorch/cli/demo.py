@@ -9,17 +9,8 @@ from vqtorch.io import files
 
 # Photographs inside scikit-image's package, so that nothing is downloaded.
 PHOTOGRAPHS = {
-    "train": (
-        "brick",
-        "camera",
-        "coins",
-        "grass",
-        "gravel",
-        "immunohistochemistry",
-        "moon",
-        "rocket",
-    ),
-    "test": ("astronaut", "chelsea"),
+    "train": "brick camera coins grass gravel immunohistochemistry moon rocket",
+    "test": "astronaut chelsea",
 }
 
 
@@ -40,7 +31,7 @@ def demo(
     model, logs, report = output / "demo.safetensors", output / "logs", output / "report.html"
     files.check_free(model, force)
     for part, names in PHOTOGRAPHS.items():
-        for name in names:
+        for name in names.split():
             files.check_free(path := output / part / f"{name}.png", force)
             images.write_picture(images.as_picture(getattr(data, name)()), path)
     for run in ("train", "eval") if force else ():

@@ -1,17 +1,17 @@
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from vqtorch import codecs
-from vqtorch.cli import options, terminal
+from vqtorch.cli import batch, options, terminal
 from vqtorch.codecs.rate import Target
 from vqtorch.errors import Error, naming, notify
-from vqtorch.io import files
+from vqtorch.io import files, kinds
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
-from vqtorch.motion import KEY_INTERVAL
+from vqtorch.motion import KEY_INTERVAL, METHODS
 
 
 def encode(
@@ -34,16 +34,26 @@ def encode(
     effort: options.Effort = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
-    method: options.Method = "fast",
-    block: options.Block = 8,
-    radius: options.Radius = 15,
-    subpel: options.Subpel = 4,
+    method: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"clips: {', '.join(METHODS)}. [default: {METHODS[0]}]"),
+    ] = None,
+    block: Annotated[int | None, typer.Option(help="clips: a block's side. [default: 8]")] = None,
+    radius: Annotated[
+        int | None, typer.Option(help="clips: the longest move, in pixels. [default: 15]")
+    ] = None,
+    subpel: Annotated[
+        int | None, typer.Option(help="clips: steps of motion to a pixel. [default: 4]")
+    ] = None,
     key_interval: Annotated[
-        int, typer.Option(min=1, help="The most frames from one key frame to the next.")
-    ] = KEY_INTERVAL,
+        int | None,
+        typer.Option(
+            min=1, help=f"clips: frames to a key frame, at most. [default: {KEY_INTERVAL}]"
+        ),
+    ] = None,
     frame_size: options.FrameSize = None,
     fps: Annotated[
-        float | None, typer.Option(min=0.001, max=1e5, help="[default: the clip's own, or 25]")
+        float | None, typer.Option(min=0.001, max=1e5, help="clips. [default: their own, or 25]")
     ] = None,
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
@@ -59,43 +69,40 @@ def encode(
         target = Target(bpp, psnr, size, quality)
         if codec is not None:
             codecs.named(codec)
+    batch.not_an_image(output, "a .vq file")
+    batch.check_size(inputs, max_pixels)
 
     from vqtorch.codecs import api, models
     from vqtorch.io import clips, images
 
-    options.not_an_image(output, "a .vq file")
     where, sides = options.device(device), options.frame_size(frame_size)
     if model is not None:
         codec = models.for_encoding(codec, model, where).name  # a bad model is one error
-    if codec == "video":
-        found = clips.find(inputs)
-    else:
-        found = options.sources(inputs, output, images.is_image, "images")
-    are_clips = {
-        item.path
-        for item in found
-        if codec == "video"
-        or clips.is_clip(item.path)
-        or (sides and not images.is_image(item.path))
-    }
+    found = clips.find(inputs) if codec == "video" else batch.sources(inputs, output)
+    plan = batch.plan(inputs, found, output, ".vq")
+
+    def is_clip(path: Path) -> bool:
+        return codec == "video" or kinds.is_clip(path) or kinds.is_raw(path, sides is not None)
+
+    codec = codec or ("video" if all(map(is_clip, plan)) else None)
+    loaded = models.for_encoding(codec, model, where)
     switches = options.switches(effort, one_predictor, no_splitting)
+    options.check_switches(switches, [loaded])
+    search = _given(method=method, block=block, radius=radius, subpel=subpel)
+    of_clips = search | _given(key_interval=key_interval, frame_size=sides, fps=fps)
     with options.usage():
-        if effort and (codec or codecs.DEFAULT) != "cpvq":
-            raise Error("--effort is for --codec cpvq")
-        if (one_predictor or no_splitting) and codec != "eapc":
-            raise Error("--one-predictor and --no-splitting are for --codec eapc")
-        if are_clips:
+        if any(map(is_clip, plan)):
             from vqtorch.codecs.video import api as video
 
-            video.estimator(method, block, radius, subpel)
+            video.estimator(**search)
+        elif of_clips:
+            raise Error(f"--{next(iter(of_clips)).replace('_', '-')} is for clips")
 
     def image(source: Path, destination: Path) -> str:
-        loaded = models.for_encoding(codec, model, where)
         pixels, profile = images.read_picture(source, max_pixels)
+        picture = images.Picture(pixels.to(where), profile)
         with naming(source), warnings.catch_warnings(record=True) as caught:
-            data, reached = api.encode_picture(
-                images.Picture(pixels.to(where), profile), loaded, target, switches
-            )
+            data, reached = api.encode_picture(picture, loaded, target, switches)
         for warning in caught:
             notify(f"{source}: {warning.message}")
         files.write_atomically(destination, data)
@@ -109,14 +116,8 @@ def encode(
                 source,
                 destination,
                 **asdict(target),
+                **of_clips,
                 model=model,
-                method=method,
-                block=block,
-                radius=radius,
-                subpel=subpel,
-                key_interval=key_interval,
-                frame_size=sides,
-                fps=fps,
                 device=where,
                 max_pixels=max_pixels,
                 max_frames=max_frames,
@@ -125,6 +126,10 @@ def encode(
         return f"{done.frames} frames, {done.size} bytes, {done.bpp:.3f} bpp, {done.psnr:.2f} dB"
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
-        return destination, (clip if source in are_clips else image)(source, destination)
+        return destination, (clip if is_clip(source) else image)(source, destination)
 
-    options.convert(options.destinations(inputs, found, output, ".vq"), force, "encoding", work)
+    batch.convert(plan, force, "encoding", work)
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}

@@ -1,15 +1,16 @@
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from vqtorch import codecs, deblocking
-from vqtorch.cli import options, terminal
+from vqtorch import checks, codecs, deblocking
+from vqtorch.cli import batch, options, terminal
 from vqtorch.errors import Error, naming, notify
-from vqtorch.io import files
+from vqtorch.io import files, kinds
 from vqtorch.limits import MAX_FRAMES
 from vqtorch.palette import METHODS
 
@@ -49,20 +50,22 @@ def codec(
 
     With --logdir, each codec's results are also written there as JSON, in CompressAI's layout.
     """
+    batch.check_size(data, request.max_pixels)
+
+    from vqtorch.codecs import models
     from vqtorch.evaluation import contenders
     from vqtorch.evaluation.codec import CodecComparison
 
     where, qualities = options.device(request.device), sorted(set(quality or contenders.QUALITIES))
     switches = options.switches(effort, one_predictor, no_splitting)
     with options.usage():
-        rivals = [
-            contenders.peer(name) for name in _peers(peers, contenders.PEERS, contenders.available)
-        ]
-        shipped = dict.fromkeys(codec or ([] if model else codecs.NUMBERS))
-        field = [contenders.ours(name, None, where, qualities, switches) for name in shipped]
-    field += [
-        contenders.ours(None, path, where, qualities, switches) for path in model or []
-    ] + rivals
+        rivals = list(map(contenders.peer, _peers(peers, contenders)))
+        for name in codec or []:
+            checks.one_of(name, "codec for images", codecs.NUMBERS)
+    shipped = dict.fromkeys(codec or ([] if model else codecs.NUMBERS))
+    own = [*((name, None) for name in shipped), *((None, path) for path in model or [])]
+    options.check_switches(switches, [models.for_encoding(*choice, where) for choice in own])
+    field = [contenders.ours(*choice, where, qualities, switches) for choice in own] + rivals
     if len({contender.name for contender in field}) < len(field):
         raise Error("two models have the same file name; rename one")
 
@@ -86,6 +89,8 @@ def palette(
     ] = None,
 ) -> None:
     """Compare colour quantizers with libimagequant and Pillow."""
+    batch.check_size(data, request.max_pixels)
+
     from vqtorch.evaluation import palette
 
     where, counts = options.device(request.device), sorted(set(colors or (16, 64, 256)))
@@ -94,10 +99,7 @@ def palette(
             palette.ours(name, masking and name == "refined", dither, counts, where)
             for name in dict.fromkeys(method or METHODS)
         ]
-        field += [
-            palette.peer(name, dither, counts)
-            for name in _peers(peers, palette.PEERS, palette.available)
-        ]
+        field += [palette.peer(name, dither, counts) for name in _peers(peers, palette)]
     comparison = palette.PaletteComparison(field, where, counts[0] if request.pictures else None)
     _run(comparison, data, False, request)
 
@@ -119,6 +121,8 @@ def deblock(
     grey: Annotated[bool, typer.Option("--grey", help="Convert the images to grey.")] = False,
 ) -> None:
     """Compress clean images, and compare deblockers with plain JPEG and ffmpeg's spp."""
+    batch.check_size(data, request.max_pixels)
+
     from vqtorch.evaluation import deblock
 
     where, qualities = options.device(request.device), sorted(set(quality or (10, 20, 30, 40)))
@@ -128,10 +132,7 @@ def deblock(
             deblock.ours(name, None, qualities, where)
             for name in dict.fromkeys(method or deblocking.METHODS)
         ]
-        field += [
-            deblock.peer(name, qualities)
-            for name in _peers(peers, deblock.PEERS, deblock.available)
-        ]
+        field += [deblock.peer(name, qualities) for name in _peers(peers, deblock)]
     comparison = deblock.DeblockComparison(field, where, qualities[0] if request.pictures else None)
     _run(comparison, data, grey, request)
 
@@ -155,6 +156,8 @@ def motion(
     max_frames: options.MaxFrames = MAX_FRAMES,
 ) -> None:
     """Compare motion estimators with each other, and with the plain frame difference."""
+    batch.check_size(data, request.max_pixels)
+
     from vqtorch.evaluation.motion import MotionComparison, Searcher
     from vqtorch.io import clips
     from vqtorch.motion import METHODS
@@ -171,20 +174,17 @@ def motion(
             frames = clips.Clip(item.path, size, None, request.max_pixels, max_frames)
             comparison.add_clip(str(name), frames, lambda *_: None)
 
-    found = clips.find(data)
-    with reported(comparison, request):
-        failures = terminal.each(found, "evaluating", work)
-    if failures:
-        raise typer.Exit(1)
+    _each(clips.find(data), work, comparison, request)
 
 
-def _peers(asked: str | None, known: Iterable[str], available: Callable[[str], bool]) -> list[str]:
+def _peers(asked: str | None, module: ModuleType) -> list[str]:
+    """Of a module's `PEERS`: those asked for, or else all that are `available`."""
     if asked is not None:
         return [] if asked == "none" else list(dict.fromkeys(asked.replace(" ", "").split(",")))
-    for name in known:
-        if not available(name):
+    for name in module.PEERS:
+        if not module.available(name):
             notify(f"{name} is not installed, and is left out")
-    return list(filter(available, known))
+    return list(filter(module.available, module.PEERS))
 
 
 def _run(
@@ -199,7 +199,15 @@ def _run(
         with naming(item.path):
             comparison.add(str(name), to_grey(image) if grey else image)
 
-    found = files.find(data, images.is_image, "images")
+    _each(files.find(data, kinds.is_image, "images"), work, comparison, request)
+
+
+def _each(
+    found: list[files.Found],
+    work: Callable[[files.Found], None],
+    comparison: "Comparison[Any]",
+    request: options.Measuring,
+) -> None:
     with reported(comparison, request):
         failures = terminal.each(found, "evaluating", work)
     if failures:
@@ -213,9 +221,9 @@ def reported(comparison: "Comparison[Any]", request: options.Measuring) -> Itera
     from vqtorch.evaluation.report import render
 
     logdir, report = request.logdir, request.report
-    results = (
-        [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders] if logdir else []
-    )
+    if report:
+        batch.not_an_image(report, "an HTML report")
+    results = [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders if logdir]
     for path in [*results, *([report] if report else [])]:
         files.check_free(path, request.force)
     yield

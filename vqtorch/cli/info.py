@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from vqtorch import codecs
 from vqtorch.bitstream import container
 from vqtorch.cli import options, terminal
 from vqtorch.cli.decode import is_vq
@@ -38,11 +39,9 @@ def info(
 
 
 def _describe_header(file: container.Container, size: int) -> dict[str, Any]:
-    from vqtorch.codecs import models
-
     return {
-        "format_version": container.VERSION,
-        "codec": models.codec_of(file),
+        "format_version": file.version,
+        "codec": codecs.name_of(file),
         "model": file.fingerprint,
         "width": file.width,
         "height": file.height,
@@ -62,14 +61,17 @@ def _describe_clip(path: Path) -> dict[str, Any]:
 def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
     file = container.Container.unpack(data)
 
-    from vqtorch.codecs import api
-
     facts = _describe_header(file, len(data)) | {
         "bpp": round(len(data) * 8 / (file.width * file.height), 5),
         "chunks": {tag.decode("latin-1"): len(body) for tag, body in file.chunks.items()},
     }
+    if not within(file.width, file.height, MAX_PIXELS):
+        return facts
+
+    from vqtorch.codecs import api
+
     try:
-        figures = api.statistics(file, model) if within(file.width, file.height, MAX_PIXELS) else {}
+        figures = api.statistics(file, model)
     except ModelError:
         if model is not None:
             raise

@@ -35,20 +35,13 @@ def training(
 ) -> Iterator[Job]:
     """Set a training up and, once the body has filled in the tensors, write its checkpoint."""
     settings = {**settings, "seed": request.seed}
-    options.not_an_image(request.output, "a checkpoint")
     with ExitStack() as stack:
         team, device = stack.enter_context(_processes(options.device(request.device)))
         if team.rank == 0:
             files.check_free(request.output, request.force)
         images, signature = None, "none"
         if sources:
-            images = ImageStream(
-                sources,
-                device=device,
-                workers=request.workers,
-                team=team,
-                max_pixels=request.max_pixels,
-            )
+            images = ImageStream(sources, device, request.workers, team, request.max_pixels)
             signature = images.signature()
         identity = {"kind": kind, **settings, "processes": team.size, "images": signature}
         snapshots = Snapshots(request.output, identity, request.save_every)
@@ -61,9 +54,7 @@ def training(
             yield job
         except KeyboardInterrupt:
             if team.rank == 0 and snapshots.path.exists():
-                terminal.say(
-                    "interrupted; the same command with --resume goes on from the last save"
-                )
+                terminal.say("interrupted; with --resume, it goes on from the last save")
             raise
         data: dict[str, Any] = {"images": 0} if images is None else images.census()
 

@@ -3,8 +3,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vqtorch.cli import evaluate, options, terminal
-from vqtorch.errors import Error, naming
+from vqtorch import checks
+from vqtorch.cli import batch, evaluate, options, terminal
+from vqtorch.errors import naming
 from vqtorch.io import files
 from vqtorch.limits import MAX_FRAMES
 
@@ -33,21 +34,19 @@ def motion(
     max_frames: options.MaxFrames = MAX_FRAMES,
 ) -> None:
     """Estimate a clip's motion, and say how well it predicts each frame."""
+    batch.check_size([clip], request.max_pixels)
+
     from vqtorch.evaluation.motion import MotionComparison, Searcher
     from vqtorch.io import clips, fields
 
     with options.usage():
         searcher = Searcher(method, [subpel], block, radius, overlap)
-        if form not in ("npy", "flo"):
-            raise Error(f"--format must be npy or flo, not {form!r}")
+        checks.one_of(form, "format", ("npy", "flo"))
     comparison = MotionComparison([searcher], options.device(request.device), request.pictures)
     frames = clips.Clip(clip, options.frame_size(frame_size), None, request.max_pixels, max_frames)
     size = frames.format.height, frames.format.width
 
-    with (
-        evaluate.reported(comparison, request),
-        terminal.counting() as count,
-    ):
+    with evaluate.reported(comparison, request), terminal.counting() as count:
 
         def done(number: int, field: "Tensor") -> None:
             count(number)

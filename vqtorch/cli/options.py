@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,12 +15,19 @@ import typer
 from vqtorch.cli import terminal
 from vqtorch.codecs import DEFAULT_EFFORT
 from vqtorch.errors import Error
-from vqtorch.io import files
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.motion import METHODS
 
 if TYPE_CHECKING:
     import torch
+
+    from vqtorch.codecs.models import Loaded
+
+_FLAGS = {
+    "effort": "--effort",
+    "predictor_choice": "--one-predictor",
+    "splitting": "--no-splitting",
+}
 
 Inputs = Annotated[list[str], typer.Argument(metavar="IN...", help="Files, folders or globs.")]
 Output = Annotated[
@@ -130,9 +136,17 @@ def frame_size(text: str | None) -> tuple[int, int] | None:
 def switches(effort: int | None, one_predictor: bool, no_splitting: bool) -> dict[str, int]:
     """The encoder's options that these flags set."""
     given = {"predictor_choice": one_predictor, "splitting": no_splitting}
-    return {name: False for name, off in given.items() if off} | (
-        {"effort": effort} if effort else {}
-    )
+    off: dict[str, int] = {name: False for name, flag in given.items() if flag}
+    return off | {"effort": effort} if effort else off
+
+
+def check_switches(given: Iterable[str], loaded: Sequence[Loaded]) -> None:
+    """A flag that none of these encoders has is a mistake."""
+    for name in given:
+        if not any(name in one.options for one in loaded):
+            names = " or ".join(dict.fromkeys(one.name for one in loaded))
+            with usage():
+                raise Error(f"{_FLAGS[name]} does not apply to {names}")
 
 
 @contextmanager
@@ -152,59 +166,3 @@ def device(name: str | None) -> torch.device:
 
     with usage():
         return devices.checked(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-
-
-def not_an_image(output: str | Path, what: str) -> None:
-    """A slip such as `-o photo.png` must not put something else in a picture's place."""
-    from vqtorch.io.images import has_image_suffix
-
-    with usage():
-        if has_image_suffix(str(output)) and not Path(output).is_dir():
-            raise Error(f"{output}: that is an image's name, and the output is {what}")
-
-
-def sources(
-    inputs: Sequence[str], output: str, wanted: Callable[[Path], bool], what: str
-) -> list[files.Found]:
-    """The input files, without those that an earlier run put in an output folder among them."""
-    with usage():
-        if output == "-":
-            raise Error("the output must be a file or a folder, not -")
-    folder = Path(output).resolve()
-    inside = any(Path(given).resolve() in folder.parents for given in inputs)
-    return files.find(
-        inputs,
-        lambda path: not (inside and folder in path.resolve().parents) and wanted(path),
-        what,
-    )
-
-
-def destinations(
-    inputs: Sequence[str], found: Sequence[files.Found], output: str, suffix: str
-) -> dict[Path, Path]:
-    """Each input's output."""
-    to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
-    if len(inputs) == 1 and found[0].path == Path(inputs[0]) and not to_folder:
-        return {found[0].path: Path(output)}
-    if Path(output).exists() and not Path(output).is_dir():
-        raise Error(f"{output}: is a file, and these inputs need a folder")
-    targets = files.name_outputs(found, Path(output), suffix)
-    return {item.path: target for item, target in zip(found, targets, strict=True)}
-
-
-def convert(
-    plan: dict[Path, Path], force: bool, doing: str, work: Callable[[Path, Path], tuple[Path, str]]
-) -> None:
-    """Make an output for each input. A bad one is reported, the rest are done, the exit is 1."""
-    inputs = {source.resolve() for source in plan}
-
-    def one(source: Path) -> None:
-        target = plan[source]
-        if target.resolve() in inputs and target.resolve() != source.resolve():
-            raise Error(f"{target}: is one of the inputs")
-        files.check_free(target, force, [source])
-        written, outcome = work(source, target)
-        terminal.result(f"{source} -> {written}: {outcome}")
-
-    if terminal.each(list(plan), doing, one):
-        raise typer.Exit(1)

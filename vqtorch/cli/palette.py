@@ -1,4 +1,3 @@
-import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vqtorch.cli import options
+from vqtorch.cli import batch, options
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files
 from vqtorch.limits import MAX_PIXELS, MOST_COLORS
@@ -17,6 +16,8 @@ if TYPE_CHECKING:
 
     from vqtorch.io.images import Picture
 
+Method = Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")]
+
 
 def palette(
     inputs: options.Inputs,
@@ -24,9 +25,7 @@ def palette(
     colors: Annotated[
         int, typer.Option(min=2, max=MOST_COLORS, help="At most this many.")
     ] = MOST_COLORS,
-    method: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")] = METHODS[
-        0
-    ],
+    method: Method = METHODS[0],
     dither: Annotated[float, typer.Option(min=0, max=1, help="Floyd-Steinberg's strength.")] = 0.0,
     masking: Annotated[bool, typer.Option("--masking", help="Favour smooth areas.")] = False,
     shared: Annotated[
@@ -51,6 +50,8 @@ def palette(
     force: options.Force = False,
 ) -> None:
     """Reduce images to a palette, and write indexed PNG or GIF."""
+    batch.check_size(inputs, max_pixels)
+
     from vqtorch.io import images, palettes
     from vqtorch.palette.api import Choices, as_colours
 
@@ -58,8 +59,8 @@ def palette(
     with options.usage():
         choices = Choices(colors, method, dither, masking, as_colours(pin), fixed)
     gif = gif or output.lower().endswith(".gif")
-    found = options.sources(inputs, output, images.is_image, "images")
-    plan = options.destinations(inputs, found, output, ".gif" if gif else ".png")
+    found = batch.sources(inputs, output)
+    plan = batch.plan(inputs, found, output, ".gif" if gif else ".png")
     if save_palette:
         with options.usage():
             if save_palette.resolve() in {path.resolve() for pair in plan.items() for path in pair}:
@@ -72,17 +73,19 @@ def palette(
     def readable() -> Iterator["Tensor"]:
         """A bad file is reported, and any notice given, when its turn comes."""
         for item in found:
-            with contextlib.suppress(Error), warnings.catch_warnings(action="ignore"):
-                pixels = read(item.path).pixels
-                yield pixels.to(where)
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    pixels = read(item.path).pixels
+            except Error:
+                continue
+            yield pixels.to(where)
 
     common = choices.palette_for(readable()) if shared or save_palette else None
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
         if destination.suffix.lower() not in ("", ".gif" if gif else ".png"):
-            raise Error(
-                f"{destination}: the output is {'GIF' if gif else 'PNG or GIF'}; name it so"
-            )
+            kind = "GIF" if gif else "PNG or GIF"
+            raise Error(f"{destination}: the output is {kind}; name it so")
         pixels, profile = read(source)
         with naming(source):
             if common is None:
@@ -92,18 +95,15 @@ def palette(
             data = palettes.indexed(entries, index, "GIF" if gif else "PNG", profile)
             original = source.read_bytes()
         if keep_if_larger and len(data) > len(original):
-            return _keep(
-                source, original, destination, force
-            ), f"the original is kept, at {len(original)} bytes against {len(data)}"
+            copy = _keep(source, original, destination, force)
+            return copy, f"the original is kept, at {len(original)} bytes against {len(data)}"
         files.write_atomically(destination, data)
-        return (
-            destination,
-            f"{len(entries)} colours, {len(data)} bytes, {len(data) / len(original):.0%}",
-        )
+        share = len(data) / len(original)
+        return destination, f"{len(entries)} colours, {len(data)} bytes, {share:.0%}"
 
     if save_palette and common is not None:
         palettes.write(common, save_palette)
-    options.convert(plan, force, "quantizing", work)
+    batch.convert(plan, force, "quantizing", work)
 
 
 def _keep(source: Path, original: bytes, destination: Path, force: bool) -> Path:

@@ -1,10 +1,14 @@
+import re
 from dataclasses import asdict
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from vqtorch.cli import options
+from vqtorch.cli import batch, options
 from vqtorch.errors import Error
+
+_TRAINERS = {"codebook": "vqtorch.codebooks.training", "deblock": "vqtorch.deblocking.training"}
 
 Data = Annotated[
     list[str], typer.Argument(metavar="DATA...", help="Images, folders, globs or tar shards.")
@@ -26,37 +30,11 @@ def codebook(
     effort: Annotated[int, typer.Option(min=1, max=5, help="More is slower and closer.")] = 2,
 ) -> None:
     """Train a codebook of image blocks."""
-    from vqtorch import LBG, SOFM
-    from vqtorch.cli import job
-    from vqtorch.codebooks.image_blocks import Blocks
-    from vqtorch.codebooks.vectors import Vectors
-
     with options.usage():
-        sides = size.lower().replace("×", "x").split("x")
-        if method not in ("lbg", "sofm"):
-            raise Error(f"--method must be lbg or sofm, not {method!r}")
-        if not all(side.isdecimal() for side in sides) or (method == "lbg" and len(sides) > 1):
-            raise Error(
-                f"--size must be a number, or ROWSxCOLUMNS with --method sofm, not {size!r}"
-            )
-        shape = tuple(map(int, sides))
-        quantizer = LBG(shape[0], effort=effort) if method == "lbg" else SOFM(shape, effort=effort)
-
-    settings = {
-        "method": method,
-        "shape": list(shape),
-        "block": block,
-        "colour": colour,
-        "remove_mean": remove_mean,
-        "effort": effort,
-    }
-    with job.training("codebook", settings, data, request) as started:
-        assert started.images is not None
-        blocks = Blocks(started.images, block, colour, remove_mean)
-        started.run.peak = 255
-        started.tensors["codebook"] = quantizer.design(
-            Vectors(blocks, team=started.run.team), started.run
-        )
+        if not re.fullmatch(r"[0-9]{1,9}([xX×][0-9]{1,9})?", size):
+            raise Error(f"--size must be a number, or ROWSxCOLUMNS, not {size!r}")
+    shape = list(map(int, re.findall("[0-9]+", size)))
+    _train("codebook", data, request, method, shape, block, colour, remove_mean, effort)
 
 
 def cpvq(
@@ -77,14 +55,8 @@ def cpvq(
     filter_steps: Annotated[int, typer.Option(help="Its updates in a round.")] = 500,
 ) -> None:
     """Train the default codec, or adapt it with --init. One model serves every rate."""
-    from vqtorch.cli import job
-    from vqtorch.codecs import cpvq
-
-    with options.usage():
-        of_filter = filter_width, filter_depth, filter_rounds, filter_steps
-        settings = cpvq.Settings(classes, tiles, sample, rounds, steps, *of_filter, init)
-    with job.training("cpvq", asdict(settings), data, request) as started:
-        started.tensors.update(cpvq.train(started.images, settings, started.run))
+    of_filter = filter_width, filter_depth, filter_rounds, filter_steps
+    _train("cpvq", data, request, classes, tiles, sample, rounds, steps, *of_filter, init)
 
 
 def sofm(
@@ -102,15 +74,8 @@ def sofm(
     views: Annotated[int, typer.Option(help="Flips and shifts of each image in a pass.")] = 1,
 ) -> None:
     """Train the two-stage SOFM codec. One model serves every rate, grey and colour."""
-    from vqtorch.cli import job
-    from vqtorch.codecs import sofm
-
-    with options.usage():
-        settings = sofm.Settings(
-            classes, subvectors, codebook_bits, design_bpp, codebooks, sample, passes, views
-        )
-    with job.training("sofm", asdict(settings), data, request) as started:
-        started.tensors.update(sofm.train(started.images, settings, started.run))
+    of_design = classes, subvectors, codebook_bits, design_bpp, codebooks, sample
+    _train("sofm", data, request, *of_design, passes, views)
 
 
 def eapc(
@@ -126,13 +91,7 @@ def eapc(
 
     With no DATA it trains on a Laplacian model, as published; given images, on their residuals.
     """
-    from vqtorch.cli import job
-    from vqtorch.codecs import eapc
-
-    with options.usage():
-        settings = eapc.Settings(sample, rounds)
-    with job.training("eapc", asdict(settings), data or [], request) as started:
-        started.tensors.update(eapc.train(started.images, settings, started.run))
+    _train("eapc", data or [], request, sample, rounds)
 
 
 def video(
@@ -143,13 +102,7 @@ def video(
     rounds: Annotated[int, typer.Option(help="Of coding the clips and designing anew.")] = 2,
 ) -> None:
     """Train the video coder's codebooks, on short clips that it makes by moving your images."""
-    from vqtorch.cli import job
-    from vqtorch.codecs import video
-
-    with options.usage():
-        settings = video.Settings(codebook_bits, sample, rounds)
-    with job.training("video", asdict(settings), data, request) as started:
-        started.tensors.update(video.train(started.images, settings, started.run))
+    _train("video", data, request, codebook_bits, sample, rounds)
 
 
 def deblock(
@@ -162,11 +115,18 @@ def deblock(
     batch: Annotated[int, typer.Option(help="64×64 patches in an update.")] = 8,
 ) -> None:
     """Train the learned deblocker on clean images. One model serves every JPEG quality."""
-    from vqtorch.cli import job
-    from vqtorch.deblocking import training
+    _train("deblock", data, request, width, depth, rounds, steps, batch)
 
+
+def _train(kind: str, data: list[str], request: options.Training, *values: object) -> None:
+    """`values` are the fields of the trainer's `Settings`, in order."""
+    batch.not_an_image(request.output, "a checkpoint")
+    batch.check_size(data, request.max_pixels)
+
+    from vqtorch.cli import job
+
+    trainer = import_module(_TRAINERS.get(kind, f"vqtorch.codecs.{kind}"))
     with options.usage():
-        settings = training.Settings(width, depth, rounds, steps, batch)
-    with job.training("deblock", asdict(settings), data, request) as started:
-        assert started.images is not None
-        started.tensors.update(training.train(started.images, settings, started.run))
+        settings = trainer.Settings(*values)
+    with job.training(kind, asdict(settings), data, request) as started:
+        started.tensors.update(trainer.train(started.images, settings, started.run))

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from vqtorch.codebooks.quantizer import whole_number
+from vqtorch import checks
 from vqtorch.codebooks.vectors import rebatch
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.kernels import devices
+from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Team
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey, to_rgb
@@ -54,9 +55,8 @@ class ImageBlocks(Blocks):
         remove_mean: bool = False,
         device: torch.device | str = "cpu",
         workers: int | None = None,
+        max_pixels: int = MAX_PIXELS,
         group: ProcessGroup | None = None,
     ) -> None:
-        stream = ImageStream(
-            images, device=devices.checked(device), workers=workers, team=Team(group)
-        )
-        super().__init__(stream, whole_number(block, "block"), colour, remove_mean)
+        stream = ImageStream(images, devices.checked(device), workers, Team(group), max_pixels)
+        super().__init__(stream, checks.whole_number(block, "block"), colour, remove_mean)

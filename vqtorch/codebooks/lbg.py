@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vqtorch import kernels
+from vqtorch import checks, kernels
 from vqtorch.codebooks import tree
-from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest, whole_number
+from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest
 from vqtorch.codebooks.vectors import Batch, Vectors
 from vqtorch.training import Run
 
@@ -42,9 +42,9 @@ class LBG(Quantizer):
 
     def __init__(self, size: int, *, effort: int = 2, seed: int = 0) -> None:
         super().__init__(effort, seed)
-        self.size = whole_number(size, "size")
+        self.size = checks.whole_number(size, "size")
 
-    def design(self, vectors: Vectors, run: Run) -> Tensor:
+    def _design(self, vectors: Vectors, run: Run) -> Tensor:
         plan = PLANS[self.effort]
         sample = self._sample(vectors, max(plan.sample * self.size, 16384), run)
 

@@ -2,19 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from vqtorch import kernels
+from vqtorch import checks, kernels
 from vqtorch.codebooks.vectors import Batch, Data, Vectors, as_vectors, finite
 from vqtorch.errors import Error
 from vqtorch.training import Callback, Run, Team
-
-EFFORTS = range(1, 6)
 
 
 def nearest(x: Tensor, codebook: Tensor) -> Tensor:
@@ -50,14 +47,6 @@ def _matched(x: Any, codebook: Any, inspect: bool = True) -> tuple[Tensor, Tenso
     return x, codebook.to(x.device)
 
 
-def whole_number(value: Any, name: str, allowed: range | None = None) -> int:
-    """Check an argument that counts something."""
-    if isinstance(value, Integral) and (int(value) in allowed if allowed else int(value) > 0):
-        return int(value)
-    bounds = f"from {allowed[0]} to {allowed[-1]}" if allowed else "above 0"
-    raise Error(f"{name} must be a whole number {bounds}, not {value!r}")
-
-
 def summary(cells: kernels.Cells) -> dict[str, float]:
     """Distortion per component, entropy of the index in bits, and the share of codewords in use."""
     share = cells.mass / cells.mass.sum()
@@ -73,8 +62,8 @@ class Quantizer(ABC):
     """A vector quantizer that learns its codebook."""
 
     def __init__(self, effort: int, seed: int) -> None:
-        self.effort = whole_number(effort, "effort", EFFORTS)
-        self.seed = seed
+        self.effort = checks.whole_number(effort, "effort", 1, 5)
+        self.seed = checks.seed(seed)
         self._codebook: Tensor | None = None
 
     @property
@@ -102,11 +91,11 @@ class Quantizer(ABC):
         run = Run(self.seed, callback, resume, Team(group))
         settings = {name: value for name, value in vars(self).items() if name != "_codebook"}
         run.identify("settings", settings)
-        self._codebook = self.design(Vectors(x, weights, run.team), run)
+        self._codebook = self._design(Vectors(x, weights, run.team), run)
         return self
 
     @abstractmethod
-    def design(self, vectors: Vectors, run: Run) -> Tensor:
+    def _design(self, vectors: Vectors, run: Run) -> Tensor:
         """The codebook, as part of a run that the caller has set up."""
 
     def _sample(self, vectors: Vectors, size: int, run: Run) -> Batch:

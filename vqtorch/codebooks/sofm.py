@@ -7,14 +7,13 @@ Map in the Transform Domain", whose equation numbers these are.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Real
 
 import torch
 from torch import Tensor
 
-from vqtorch import kernels
+from vqtorch import checks, kernels
 from vqtorch.codebooks.lbg import repair
-from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest, whole_number
+from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest
 from vqtorch.codebooks.vectors import Vectors
 from vqtorch.errors import Error
 from vqtorch.training import Run
@@ -121,24 +120,20 @@ class SOFM(Quantizer):
         sides = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         if len(sides) not in (1, 2):
             raise Error(f"shape must be a number of nodes or (rows, columns), not {shape!r}")
-        if not isinstance(final_radius, Real) or not 0 <= final_radius < math.inf:
-            raise Error(f"final_radius must be 0 or more, not {final_radius!r}")
-        if neighbourhood not in ("gaussian", "inverse"):
-            raise Error(f"neighbourhood must be 'gaussian' or 'inverse', not {neighbourhood!r}")
+        checks.one_of(neighbourhood, "neighbourhood", ("gaussian", "inverse"))
         self.shape: tuple[int, ...] = tuple(
-            whole_number(side, "a side of the map") for side in sides
+            checks.whole_number(n, "a side of the map") for n in sides
         )
-        self.final_radius: float = final_radius
+        self.final_radius: float = checks.number(final_radius, "final_radius", 0, 10**6)
         rows, columns = (1, *self.shape)[-2:]
-        self._lattice: Lattice = Lattice(
-            rows, columns, len(sides) == 1, neighbourhood == "gaussian"
-        )
+        ring, gaussian = len(sides) == 1, neighbourhood == "gaussian"
+        self._lattice: Lattice = Lattice(rows, columns, ring, gaussian)
 
     def topographic_error(self, x: Tensor) -> float:
         """The share of the vectors `x` [N, D] whose two nearest nodes are not neighbours."""
         return self._lattice.topographic_error(*self._measured(x))
 
-    def design(self, vectors: Vectors, run: Run) -> Tensor:
+    def _design(self, vectors: Vectors, run: Run) -> Tensor:
         lattice, scale = self._lattice, 2 ** (self.effort - 1)
         batch, steps = max(16 * lattice.size, 2048), 3 * scale
         sample = self._sample(vectors, batch * min(8 * scale, 64), run)
@@ -148,9 +143,8 @@ class SOFM(Quantizer):
             run.state["codebook"] = run.team.agree(codebook)
             scalars = summary(cells)
             if run.callback:
-                scalars["topographic_error"] = lattice.topographic_error(
-                    sample.x[:PROBES], codebook
-                )
+                probes = sample.x[:PROBES]
+                scalars["topographic_error"] = lattice.topographic_error(probes, codebook)
             run.report(scalars, cells.mass, {"map": codebook.view(*self.shape, -1)})
 
         first = sample.x[torch.arange(lattice.size, device=sample.x.device) % len(sample.x)]

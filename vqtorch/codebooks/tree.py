@@ -66,9 +66,8 @@ def _split_by_eigenvalue(
 
 
 def _weighted_means(x: Tensor, weights: Tensor, index: Tensor, size: int) -> Tensor:
-    return (kernels.add_up(x * weights, index, size) / kernels.add_up(weights, index, size)).to(
-        x.dtype
-    )
+    sums, masses = (kernels.add_up(values, index, size) for values in (x * weights, weights))
+    return (sums / masses).to(x.dtype)
 
 
 def orchard_bouman(x: Tensor, weights: Tensor, size: int) -> Tensor:

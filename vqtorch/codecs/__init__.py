@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
-from vqtorch.bitstream.container import VIDEO
-from vqtorch.errors import Error
+from vqtorch import checks
+from vqtorch.bitstream.container import VIDEO, Container
+from vqtorch.errors import FormatError
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -22,6 +23,7 @@ KINDS = NUMBERS | {"video": VIDEO}
 DEFAULT = "cpvq"
 DEFAULT_QUALITY = 60.0
 DEFAULT_EFFORT = 3  # of cpvq, from 1 to 5
+SCALES = (1, 2, 4)  # at which a clip decodes
 
 Shape = tuple[int, int, int]
 
@@ -39,8 +41,8 @@ class Codec(Protocol):
 
     def decode(self, payloads: Sequence[bytes], shape: Shape, model: Any) -> Tensor: ...
 
-    def step(self, payload: bytes, shape: Shape) -> float:
-        """The step of a uniform quantizer that errs as much, for the deblocker; or 0 for none."""
+    def step(self, payload: bytes, shape: Shape) -> float | None:
+        """The step of a uniform quantizer that errs as much; None if it filters for itself."""
 
     def modes(self, payload: bytes, shape: Shape, model: Any) -> tuple[str, Tensor]:
         """A legend, and a picture [3, H, W] of what the encoder chose."""
@@ -53,6 +55,12 @@ class Codec(Protocol):
 
 
 def named(name: str) -> Codec:
-    if name not in KINDS:
-        raise Error(f"there is no codec {name!r}; choose from {', '.join(KINDS)}")
+    checks.one_of(name, "codec", KINDS)
     return cast(Codec, import_module(f"vqtorch.codecs.{name}"))
+
+
+def name_of(file: Container) -> str:
+    for name, number in KINDS.items():
+        if number == file.codec:
+            return name
+    raise FormatError(f"its codec, number {file.codec}, needs a newer vqtorch")

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ def encode(
     size: int | None = None,
     quality: float | None = None,
     model: PathLike | None = None,
+    max_pixels: int = MAX_PIXELS,
     **options: Any,
 ) -> Any:
     """Compress an image to the bytes of a `.vq` file, or a batch [B, C, H, W] to a list of them.
@@ -51,7 +53,7 @@ def encode(
     `options` are the codec's own, such as `cpvq`'s `effort`, from 1 to 5.
     """
     target = Target(bpp, psnr, size, quality)
-    pixels, profile = as_picture(image, batch=True)
+    pixels, profile = as_picture(image, batch=True, max_pixels=max_pixels)
     loaded = models.for_encoding(codec, model, pixels.device)
     if pixels.ndim == 3:
         return encode_picture(Picture(pixels, profile), loaded, target, options).data
@@ -87,12 +89,9 @@ def _encoder(
 
     @torch.inference_mode()
     def attempt(quality: float) -> list[Trial]:
-        return [
-            Trial(replace(blank, payload=payload, chunks=extra).pack(), _psnr(original, decoded))
-            for payload, decoded, original, extra in zip(
-                *encoder(quality), colours, extras, strict=True
-            )
-        ]
+        payloads, decoded = encoder(quality)
+        files = (replace(blank, payload=p, chunks=e) for p, e in zip(payloads, extras, strict=True))
+        return list(map(Trial, map(Container.pack, files), map(_psnr, colours, decoded)))
 
     return attempt
 
@@ -157,18 +156,21 @@ def _decode(
     """Files of one size and one model."""
     loaded = models.for_decoding(files[0], model, device)
     alphas = [alpha for file in files if (alpha := chunks.alpha(file)) is not None]
+    payloads, shape = [file.payload for file in files], _coded_shape(files[0])
     with torch.inference_mode():  # codecs make many small calls, which this makes cheaper
-        images = loaded.codec.decode(
-            [f.payload for f in files], _coded_shape(files[0]), loaded.model
-        )
-    steps = [loaded.codec.step(file.payload, _coded_shape(file)) for file in files if deblock]
-    if any(steps):
-        from vqtorch.deblocking.api import Deblocker  # no part of a plain decode's start-up
-
-        images = torch.stack(list(map(Deblocker().uniform, images, steps)))
-    elif deblock:
-        notify(f"{loaded.name} has a filter of its own, so it is not deblocked again")
+        images = loaded.codec.decode(payloads, shape, loaded.model)
+    if deblock:
+        images = torch.stack(list(map(partial(_deblocked, loaded), images, files)))
     return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images.clone()
+
+
+def _deblocked(loaded: models.Loaded, image: Tensor, file: Container) -> Tensor:
+    from vqtorch.deblocking.api import Deblocker  # no part of a plain decode's start-up
+
+    if (step := loaded.codec.step(file.payload, _coded_shape(file))) is None:
+        notify(f"{loaded.name} has a filter of its own, so it is not deblocked again")
+        return image
+    return Deblocker().uniform(image, step)
 
 
 def statistics(file: Container, model: PathLike | None) -> dict[str, float]:

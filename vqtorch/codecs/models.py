@@ -8,7 +8,7 @@ import torch
 
 from vqtorch import codecs
 from vqtorch.bitstream.container import Container
-from vqtorch.errors import Error, FormatError, ModelError
+from vqtorch.errors import Error, ModelError
 from vqtorch.io import checkpoints
 from vqtorch.io.files import PathLike
 
@@ -22,6 +22,8 @@ class Loaded(NamedTuple):
     @property
     def options(self) -> list[str]:
         """What the encoder can be told: its keyword-only arguments."""
+        if self.name not in codecs.NUMBERS:
+            return []
         arguments = inspect.signature(self.codec.Encoder).parameters.values()
         return [argument.name for argument in arguments if argument.kind == argument.KEYWORD_ONLY]
 
@@ -41,9 +43,8 @@ def _build(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Loaded:
     if checkpoint.kind not in codecs.KINDS:
         raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a codec's model")
     codec = codecs.named(checkpoint.kind)
-    return Loaded(
-        checkpoint.kind, codec, codec.Model.load(checkpoint).to(device), checkpoint.fingerprint
-    )
+    model = codec.Model.load(checkpoint).to(device)
+    return Loaded(checkpoint.kind, codec, model, checkpoint.fingerprint)
 
 
 def for_encoding(name: str | None, path: PathLike | None, device: torch.device) -> Loaded:
@@ -56,22 +57,13 @@ def for_encoding(name: str | None, path: PathLike | None, device: torch.device) 
     return loaded
 
 
-def codec_of(file: Container) -> str:
-    for name, number in codecs.KINDS.items():
-        if number == file.codec:
-            return name
-    raise FormatError(f"its codec, number {file.codec}, needs a newer vqtorch")
-
-
 def for_decoding(file: Container, path: PathLike | None, device: torch.device) -> Loaded:
-    name = codec_of(file)
+    name = codecs.name_of(file)
     for candidate in checkpoints.shipped(name) if path is None else [path]:
         loaded = load(candidate, device)
         if (loaded.name, loaded.fingerprint) == (name, file.fingerprint):
             return loaded
     needs = f"needs the {name} model {file.fingerprint}"
     if path is None:
-        raise ModelError(
-            f"{needs}, which does not ship with vqtorch; give it with --model or model="
-        )
+        raise ModelError(f"{needs}, which vqtorch does not ship; give it with --model or model=")
     raise ModelError(f"{needs}, but {path} is the {loaded.name} model {loaded.fingerprint}")

@@ -56,13 +56,10 @@ class Target:
             return _meet_psnr(attempt, self.psnr)
         if self.bpp is not None:
             budget = math.floor(self.bpp * pixels / 8)
-            return _meet_size(
-                attempt, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", f"{self.bpp:g} bpp"
-            )
+            asked = f"{self.bpp:g} bpp"
+            return _meet_size(attempt, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", asked)
         if self.size is not None:
-            return _meet_size(
-                attempt, int(self.size), lambda size: f"{size} bytes", f"{self.size} bytes"
-            )
+            return _meet_size(attempt, int(self.size), "{} bytes".format, f"{self.size} bytes")
         return attempt(self.fixed_quality())
 
     @property

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from vqtorch import codecs
+from vqtorch import checks, codecs
 from vqtorch.errors import Error
-from vqtorch.io import checkpoints
+from vqtorch.io import checkpoints, files
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.files import PathLike
 from vqtorch.kernels import devices
+from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Callback, Run, Team
 
 
@@ -25,6 +26,7 @@ def train_codec(
     seed: int = 0,
     device: torch.device | str = "cpu",
     workers: int | None = None,
+    max_pixels: int = MAX_PIXELS,
     callback: Callback | None = None,
     resume: Mapping[str, Tensor] | None = None,
     group: ProcessGroup | None = None,
@@ -42,17 +44,16 @@ def train_codec(
     for name in settings.keys() - known:
         raise Error(f"{codec} has no setting {name!r}; it has {', '.join(known)}")
     chosen = implementation.Settings(**settings)
+    files.check_free(checks.path(path, "path"), force=True)
 
     run = Run(seed, callback, resume, Team(group))
     run.identify("settings", chosen)
     run.to(devices.checked(device))
-    stream = (
-        None
-        if images is None
-        else ImageStream(images, device=device, workers=workers, team=run.team)
-    )
+    stream = None
+    if images is not None:
+        stream = ImageStream(images, run.device, workers, run.team, max_pixels)
     tensors = implementation.train(stream, chosen, run)
     data = {"images": 0} if stream is None else stream.census()
-    checkpoint = checkpoints.Checkpoint(codec, tensors, {**asdict(chosen), "seed": seed}, data)
+    checkpoint = checkpoints.Checkpoint(codec, tensors, {**asdict(chosen), "seed": run.seed}, data)
     if run.team.rank == 0:
         checkpoints.save(checkpoint, path)

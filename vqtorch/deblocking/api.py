@@ -1,17 +1,15 @@
 """`deblock`: from a JPEG, or a picture that was one, to a restored image."""
 
 import io
-import math
 import os
 from dataclasses import dataclass
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from vqtorch.codebooks.quantizer import whole_number
+from vqtorch import checks
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
 from vqtorch.deblocking.network import Network
 from vqtorch.deblocking.planes import Plane, in_tiles
@@ -52,11 +50,9 @@ def deblock(
     if isinstance(image, bytes | bytearray | memoryview):
         return deblocker.data(bytes(image), "the data", where, max_pixels).pixels
     pixels = images.as_picture(image, batch=True).pixels.to(where)
-    return (
-        torch.stack(list(map(deblocker.pixels, pixels)))
-        if pixels.ndim == 4
-        else deblocker.pixels(pixels)
-    )
+    if pixels.ndim == 3:
+        return deblocker.pixels(pixels)
+    return torch.stack(list(map(deblocker.pixels, pixels)))
 
 
 @dataclass(frozen=True)
@@ -69,24 +65,22 @@ class Deblocker:
     threshold: float = EDGE_THRESHOLD
 
     def __post_init__(self) -> None:
-        for name, known in (("method", METHODS), ("interior", INTERIORS)):
-            if getattr(self, name) not in known:
-                raise Error(
-                    f"there is no {name} {getattr(self, name)!r}; choose from {', '.join(known)}"
-                )
-        for name, value in (("strength", self.strength or 0), ("threshold", self.threshold)):
-            if not isinstance(value, Real) or math.isnan(value) or value < 0:
-                raise Error(f"{name} must be 0 or more, not {value!r}")
+        checks.one_of(self.method, "method", METHODS)
+        checks.one_of(self.interior, "interior", INTERIORS)
+        checks.number(self.threshold, "threshold")
+        if self.strength is not None:
+            checks.number(self.strength, "strength")
         if self.bases is not None:
-            whole_number(self.bases, "bases", range(boundary.BASES + 1))
+            checks.whole_number(self.bases, "bases", 0, boundary.BASES)
         own = (self.bases, self.interior, self.threshold) != (None, INTERIORS[0], EDGE_THRESHOLD)
-        if own if self.method == "learned" else self.model is not None:
-            raise Error(
-                "bases, interior and threshold are for boundary, and a model is for learned"
-            )
+        if own and self.method != "boundary":
+            raise Error("bases, interior and threshold are for boundary")
+        if self.model is not None and self.method != "learned":
+            raise Error("a model is for learned")
 
     def network(self, device: torch.device) -> Network:
-        return checkpoints.cached(self.model or checkpoints.newest("deblock"), _load, device)
+        path = checkpoints.newest("deblock") if self.model is None else self.model
+        return checkpoints.cached(path, _load, device)
 
     def file(self, path: Path, device: torch.device | None, max_pixels: int) -> Picture:
         with naming(path):
@@ -139,24 +133,15 @@ class Deblocker:
         if self.strength is not None:
             table = tables.scaled(self.strength, plane.chroma).to(cells)
         if self.method == "boundary":
-            count = (
-                boundary.bases_for(tables.strength_of(table, plane.chroma))
-                if self.bases is None
-                else self.bases
-            )
-            samples = boundary.deblock(
-                plane.samples.clamp(0, 255), count, self.interior, self.threshold
-            )
-        else:
-            network = self.network(cells.device)
-            samples = in_tiles(
-                plane.samples,
-                lambda tile: network(tile[None, None], table.clamp_max(255)[None], cells[None])[
-                    0, 0
-                ],
-                network.reach,
-            )
-        return plane._replace(samples=samples)
+            usual = boundary.bases_for(tables.strength_of(table, plane.chroma))
+            settings = usual if self.bases is None else self.bases, self.interior, self.threshold
+            return plane._replace(samples=boundary.deblock(plane.samples.clamp(0, 255), *settings))
+        network = self.network(cells.device)
+
+        def restore(tile: Tensor) -> Tensor:
+            return network(tile[None, None], table.clamp_max(255)[None], cells[None])[0, 0]
+
+        return plane._replace(samples=in_tiles(plane.samples, restore, network.reach))
 
 
 def _load(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Network:

@@ -22,6 +22,7 @@ SURE = 0.35  # the mean log-likelihood ratio from which a lattice is believed
 ENOUGH = 40.0  # and the total
 CONTRAST = 0.07  # by which the true grid is emptier than three in four others, at least
 _BINS = 4  # for each unit of a coefficient
+_BASIS = dct.basis(8).float()
 
 
 def _coefficients(samples: Tensor, top: int, left: int) -> Tensor:
@@ -30,12 +31,9 @@ def _coefficients(samples: Tensor, top: int, left: int) -> Tensor:
     if min(rows, columns) < 1:
         return samples.new_zeros(0, 64).cpu()
     whole = samples[top:, left:].unfold(0, 8, 8).unfold(1, 8, 8)
-    places = torch.linspace(
-        0, rows * columns - 1, min(BLOCKS, rows * columns), device=samples.device
-    ).long()
-    return (whole[places // columns, places % columns].flatten(1).cpu() - 128) @ dct.basis(
-        8
-    ).float().T
+    count = rows * columns
+    places = torch.linspace(0, count - 1, min(BLOCKS, count), device=samples.device).long()
+    return (whole[places // columns, places % columns].flatten(1).cpu() - 128) @ _BASIS.T
 
 
 def _evidence(coefficients: Tensor) -> tuple[Tensor, int]:
@@ -47,9 +45,8 @@ def _evidence(coefficients: Tensor) -> tuple[Tensor, int]:
     coefficients = coefficients[coefficients.isfinite().all(1)]
     levels = (coefficients.abs() * _BINS).round().clamp_max(1100 * _BINS).long()
     levels = levels[_firsts((levels * torch.arange(1, 65) ** 3).sum(1))]
-    counts = torch.zeros(64, 1100 * _BINS + 1).scatter_add_(
-        1, levels.T, torch.ones(64, len(levels))
-    )
+    counts = torch.zeros(64, 1100 * _BINS + 1)
+    counts.scatter_add_(1, levels.T, torch.ones(64, len(levels)))
     counts[:, : round(1.5 * _BINS)] = 0
     seen = counts.any(0).nonzero().squeeze(1)
     steps = torch.arange(1.0, 256)
@@ -60,9 +57,8 @@ def _evidence(coefficients: Tensor) -> tuple[Tensor, int]:
         peaks = sum(torch.exp(-0.5 * ((gap + k * steps) / noise) ** 2) for k in (-1, 0, 1))
         density += share * steps * peaks / (noise * math.sqrt(2 * math.pi))
     ratios = density.log().where(values > steps / 2, math.log(OUTLIERS) * (values > steps / 8))
-    return counts[:, seen] @ ratios, int(
-        counts[:, 8 * _BINS :].sum() + counts[:, : 8 * _BINS].sum() / 4
-    )
+    large, small = counts[:, 8 * _BINS :].sum(), counts[:, : 8 * _BINS].sum()
+    return counts[:, seen] @ ratios, int(large + small / 4)
 
 
 def _firsts(keys: Tensor) -> Tensor:
@@ -87,9 +83,8 @@ def _fit(coefficients: Tensor, chroma: bool) -> Tensor | None:
         return None
     table, shown = 1.0 + own.where(differs[:, best], candidates[best]), own_scores > 20
     if differs[:, best].any():  # not one of libjpeg's: what is not shown follows what is
-        table = table.where(
-            shown, tables.scaled((table / tables.standard(chroma))[shown].median(), chroma)
-        )
+        strength = (table / tables.standard(chroma))[shown].median()
+        table = table.where(shown, tables.scaled(strength, chroma))
     return table
 
 
@@ -109,10 +104,8 @@ def _grids(samples: Tensor) -> tuple[list[tuple[int, int]], bool]:
 def _aligned(samples: Tensor, grid: tuple[int, int]) -> tuple[Tensor, tuple[int, int]]:
     """Padded to whole blocks, and where the plane then starts."""
     top, left = -grid[0] % 8, -grid[1] % 8
-    return blocks.pad(functional.pad(samples[None], (left, 0, top, 0), mode="replicate")[0], 8), (
-        top,
-        left,
-    )
+    shifted = functional.pad(samples[None], (left, 0, top, 0), mode="replicate")[0]
+    return blocks.pad(shifted, 8), (top, left)
 
 
 def _halved(plane: Tensor, top: int, left: int) -> Tensor:
@@ -151,7 +144,7 @@ def _chroma(plane: Tensor, grid: tuple[int, int], strength: float, forced: bool)
 
 def _snapped(plane: Plane) -> Plane:
     """Undo the rounding of the pixels: a coefficient all but on its lattice goes onto it."""
-    basis, bands = dct.basis(8).to(plane.samples), []
+    basis, bands = _BASIS.to(plane.samples), []
     for band in plane.samples.split(256):
         found = blocks.to_blocks(band - 128, 8) @ basis.T
         gap = (found / plane.table).round() * plane.table - found

@@ -15,35 +15,9 @@ from vqtorch.transforms import blocks, dct
 
 # Fig. 2: the DCT kernels whose borders are independent, as 10u + v, in the order of Gram-Schmidt.
 _KERNELS = (
-    0,
-    1,
-    10,
-    20,
-    11,
-    2,
-    3,
-    12,
-    21,
-    30,
-    40,
-    31,
-    13,
-    4,
-    5,
-    14,
-    41,
-    50,
-    60,
-    51,
-    15,
-    6,
-    7,
-    16,
-    61,
-    70,
-    71,
-    17,
-)
+    0, 1, 10, 20, 11, 2, 3, 12, 21, 30, 40, 31, 13, 4,
+    5, 14, 41, 50, 60, 51, 15, 6, 7, 16, 61, 70, 71, 17,
+)  # fmt: skip
 BASES = len(_KERNELS)
 
 # Table 1, at the top of each range, as the paper's own examples are. Up to QF 50 there is none.
@@ -101,9 +75,8 @@ def deblock(plane: Tensor, bases: int, interior: str, threshold: float) -> Tenso
     """Eqs. 8 to 18, on planes [..., H, W] of whole blocks. One over `threshold` is a real edge."""
     images = basis(interior)[:bases]
     sides = torch.stack([images[:, 0], images[:, 7], images[:, :, 0], images[:, :, 7]], 1)
-    shares = images.new_tensor(
-        [0.25, *[0.5] * 6, 0.25]
-    )  # half a jump; at a corner, half their mean
+    # Half a jump; at a corner, half the mean of the two.
+    shares = images.new_tensor([0.25, *[0.5] * 6, 0.25])
     projection = ((sides * shares).flatten(1).T @ images.flatten(1)).to(plane)  # [32, 64]
     jumps = _jumps(plane).flatten(-2)
     jumps = jumps * (jumps.square().sum(-1, keepdim=True) <= threshold)

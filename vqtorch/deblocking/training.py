@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vqtorch import checks
 from vqtorch.codebooks.vectors import Vectors
 from vqtorch.deblocking import muon, tables
 from vqtorch.deblocking.network import Network
 from vqtorch.errors import Error
 from vqtorch.io.datasets import ImageStream
-from vqtorch.training import Run, check_bounds
+from vqtorch.training import Run
 from vqtorch.transforms import blocks, colour, dct
 
 PATCH = 64
@@ -31,7 +32,7 @@ class Settings:
     batch: int = 8  # patches in a step, over all processes
 
     def __post_init__(self) -> None:
-        check_bounds(
+        checks.bounds(
             self,
             width=(1, 512),
             depth=(0, 32),
@@ -54,10 +55,9 @@ def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor
         totals = pool.new_zeros(2)
 
         for step in range(settings.steps):
-            rows = (step * settings.batch + torch.arange(settings.batch, device=pool.device)) % len(
-                pool
-            )
-            patches, chroma = pool[rows, 1:].view(-1, 1, PATCH, PATCH), pool[rows, 0].bool()
+            rows = step * settings.batch + torch.arange(settings.batch, device=pool.device)
+            some = pool[rows % len(pool)]
+            patches, chroma = some[:, 1:].reshape(-1, 1, PATCH, PATCH), some[:, 0].bool()
             table = _random_tables(chroma, random)
             mine = slice(team.rank, None, team.size)
             loss, scores = _loss(network, patches[mine], table[mine])
@@ -109,9 +109,8 @@ def _random_tables(chroma: Tensor, random: torch.Generator) -> Tensor:
     strength = torch.where(
         choice < 0.5, STRENGTHS[0] * (STRENGTHS[1] / STRENGTHS[0]) ** wide, 0.7 * 10**narrow
     )
-    shape = torch.stack([tables.standard(False), tables.standard(True)]).to(chroma.device)[
-        chroma.long()
-    ]
+    standards = torch.stack([tables.standard(False), tables.standard(True)]).to(chroma.device)
+    shape = standards[chroma.long()]
     slope = torch.where((6 * choice % 1 < 1 / 6), tilt, 1).to(chroma.device)
     return (strength.to(chroma.device) * 20 * (shape / 20) ** slope).round().clamp(1, 255)
 
@@ -142,9 +141,8 @@ def _patch(planes: Tensor, random: torch.Generator) -> Tensor:
     )
     patch = blocks.pad(plane[top : top + side, left : left + side], side)
     if side != PATCH:
-        patch = functional.interpolate(patch[None, None], PATCH, mode="bicubic", antialias=True)[
-            0, 0
-        ]
+        scaled = functional.interpolate(patch[None, None], PATCH, mode="bicubic", antialias=True)
+        patch = scaled[0, 0]
     if not chroma and grain < 0.2:
         patch = patch + 20 * grain * torch.randn(PATCH, PATCH, generator=random).to(patch.device)
     patch = blocks.orient(patch, int(8 * symmetry)).round().clamp(0, 255)

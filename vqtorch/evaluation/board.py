@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.tensorboard import SummaryWriter
 
+from vqtorch import checks
 from vqtorch.errors import naming
 from vqtorch.evaluation.document import Document, Table
 from vqtorch.io.files import PathLike
@@ -27,8 +28,9 @@ def tag(name: str) -> str:
 
 
 def writer(logdir: PathLike) -> SummaryWriter:
+    folder = checks.path(logdir, "logdir")
     with naming(logdir):
-        Path(logdir).mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         return SummaryWriter(str(logdir), flush_secs=5)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
 from vqtorch.evaluation.contenders import PEERS, Contender
-from vqtorch.evaluation.document import Document, Strip, Table, busiest, cell, plot
+from vqtorch.evaluation.document import Document, Strip, Table, busiest, cell, compared, plot
 
 RATES = (0.25, 0.5, 1.0)  # at which the summary gives the PSNR
 BATCH_PIXELS = 1 << 20  # decoded pixels that are measured at once
@@ -40,33 +40,27 @@ class CodecComparison(Comparison[Contender]):
             runs = [_run(contender, image, s) for s in settings[first : first + batch]]
             original = image.to(self.device)
             decoded = torch.stack([run[1] for run in runs]).to(self.device)
-            scores = (
-                metrics.psnr(original, decoded),
-                *metrics.ssim(original.expand_as(decoded), decoded),
-            )
-            for (point, _), *values in zip(
-                runs, *(score.tolist() for score in scores), strict=True
-            ):
-                points.append(dict(zip(("psnr", "ssim", "ms-ssim"), values, strict=True)) | point)
+            similarity = metrics.ssim(original.expand_as(decoded), decoded)
+            scores = torch.stack([metrics.psnr(original, decoded), *similarity], 1).tolist()
+            for (point, _), values in zip(runs, scores, strict=True):
+                points.append(dict(zip(self.json_names, values, strict=True)) | point)
         return points
 
     def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
-        window = busiest(image)
-        crops = [("original", image[window].clone())]
-        modes, legends = list(crops), {}
-        for contender in self.contenders:
-            data = contender.encode_within(image, at)
-            decoded = contender.decode(data, len(image))
-            figures = (
-                f"{len(data) * 8 / image[0].numel():.2f} bpp, {metrics.psnr(image, decoded):.1f} dB"
-            )
-            crops.append((f"{contender.name}: {figures}", decoded[window].clone()))
+        files = [(c, c.encode_within(image, at)) for c in self.contenders]
+        results = (
+            (f"{c.name}: {len(data) * 8 / image[0].numel():.2f} bpp", c.decode(data, len(image)))
+            for c, data in files
+        )
+        strip, window = compared(name, image, results), busiest(image)
+        modes, legends = strip.crops[:1], {}
+        for contender, data in files:
             if contender.modes:
                 legend, picture = contender.modes(data)
                 modes.append((contender.name, picture[window].clone()))
                 legends[legend] = f"{contender.name}. {legend}"
         chosen = Strip(f"modes in {name}", modes, " ".join(legends.values()))
-        return [Strip(name, crops), chosen] if legends else [Strip(name, crops)]
+        return [strip, chosen] if legends else [strip]
 
     def curves(self, measure: str) -> dict[str, metrics.Curve]:
         means = {c.name: self.means(c.name) for c in self.contenders}

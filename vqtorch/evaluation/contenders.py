@@ -11,6 +11,7 @@ import torch
 from PIL import Image, features
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import api, models
 from vqtorch.errors import Error
@@ -53,6 +54,7 @@ def ours(
 ) -> Contender:
     """Of the encoder's `switches`, those that the codec has are used."""
     loaded = models.for_encoding(codec, model, device)
+    loaded.check(())
     options: dict[str, Any] = {k: v for k, v in (switches or {}).items() if k in loaded.options}
     return Contender(
         loaded.name if model is None else f"{loaded.name}-{model.stem}",
@@ -116,8 +118,7 @@ def available(name: str) -> bool:
 
 
 def peer(name: str) -> Contender:
-    if name not in PEERS:
-        raise Error(f"there is no peer {name!r}; choose from {', '.join(PEERS)}")
+    checks.one_of(name, "peer", PEERS)
     if not available(name):
         raise Error(f"this build of Pillow has no {name}")
     _, options, description, settings, span = PEERS[name]

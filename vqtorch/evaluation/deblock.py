@@ -12,16 +12,18 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.deblocking import boundary, tables
 from vqtorch.deblocking.api import Deblocker
 from vqtorch.errors import Error
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
-from vqtorch.evaluation.document import Document, Strip, Table, busiest, plot
+from vqtorch.evaluation.document import Document, Strip, Table, compared, plot
 from vqtorch.io import images
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
+from vqtorch.transforms.distortion import decibels
 
 PEERS = ("jpeg", "spp")
 _COLUMNS = {
@@ -87,8 +89,7 @@ def available(name: str) -> bool:
 
 
 def peer(name: str, qualities: Sequence[int]) -> Restorer:
-    if name not in PEERS:
-        raise Error(f"there is no peer {name!r}; choose from {', '.join(PEERS)}")
+    checks.one_of(name, "peer", PEERS)
     if not available(name):
         raise Error("spp needs the ffmpeg program")
     if name == "jpeg":
@@ -103,16 +104,10 @@ def psnr_b(original: Tensor, image: Tensor) -> float:
     across = torch.cat([step[7::8].flatten() for step in steps])
     blocking = 0.0
     if len(across) and min(b.shape) > 1:
-        within = (sum(step.sum() for step in steps) - across.sum()) / (
-            sum(s.numel() for s in steps) - len(across)
-        )
+        total, count = sum(step.sum() for step in steps), sum(step.numel() for step in steps)
+        within = (total - across.sum()) / (count - len(across))
         blocking = 3 / math.log2(min(b.shape)) * max(float(across.mean() - within), 0)
-    error = float((a - b).square().mean()) + blocking
-    return (
-        min(10 * math.log10(255**2 / error), metrics.PSNR_CEILING)
-        if error
-        else metrics.PSNR_CEILING
-    )
+    return min(decibels(float((a - b).square().mean()) + blocking), metrics.PSNR_CEILING)
 
 
 def mean_discontinuity(image: Tensor) -> float:
@@ -140,13 +135,9 @@ class DeblockComparison(Comparison[Restorer]):
         return points
 
     def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
-        data, window = compress(image, int(at)), busiest(image)
-        crops = [("original", image[window].clone())]
-        for contender in self.contenders:
-            result = contender.run(data, int(at))
-            caption = f"{contender.name}: quality {int(at)}, {metrics.psnr(image, result):.1f} dB"
-            crops.append((caption, result[window].clone()))
-        return [Strip(name, crops)]
+        data = compress(image, quality := int(at))
+        results = ((f"{c.name}: quality {quality}", c.run(data, quality)) for c in self.contenders)
+        return [compared(name, image, results)]
 
     def summary(self) -> Table:
         note = "PSNR-B and the discontinuity (the paper's Eq. 4, for each block) are of the luma."

@@ -1,6 +1,6 @@
 """What an evaluation has to show, apart from where it is shown."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
 
-from vqtorch.evaluation.metrics import Curve
+from vqtorch.evaluation.metrics import Curve, psnr
 
 
 class Table(NamedTuple):
@@ -54,6 +54,13 @@ def plot(curves: Mapping[str, Curve], x: str, y: str, bold: int = 0) -> Figure:
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def compared(title: str, image: Tensor, results: Iterable[tuple[str, Tensor]]) -> Strip:
+    """The busiest part of an image, and of each captioned result, with its PSNR."""
+    window = busiest(image)
+    crops = [(f"{text}, {psnr(image, x):.1f} dB", x[window].clone()) for text, x in results]
+    return Strip(title, [("original", image[window].clone()), *crops])
 
 
 def busiest(image: Tensor, side: int = 128) -> tuple[slice, slice, slice]:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +34,13 @@ class Searcher:
 
     def __post_init__(self) -> None:
         for subpel in self.settings:
-            Estimator(
-                "full" if self.name == "difference" else self.name, self.block, self.radius, subpel
-            )
+            Estimator(*self._search, subpel)
+
+    @property
+    def _search(self) -> tuple[str, int, int]:
+        if self.name == "difference":
+            return "full", self.block, 0
+        return self.name, self.block, self.radius
 
     @property
     def description(self) -> str:
@@ -46,13 +50,8 @@ class Searcher:
 
     def run(self, pair: Tensor, subpel: int) -> tuple[Tensor, Tensor, float]:
         """For two frames [2, H, W]: the second's field and prediction, and the search's time."""
-        how = (
-            ("full", self.block, 0)
-            if self.name == "difference"
-            else (self.name, self.block, self.radius)
-        )
         start = time.perf_counter()
-        field = estimate_motion(pair[1:], pair[:1], *how, subpel).cpu()
+        field = estimate_motion(pair[1:], pair[:1], *self._search, subpel).cpu()
         seconds = time.perf_counter() - start
         return field, compensate(pair[:1], field, overlap=self.overlap), seconds
 
@@ -108,34 +107,24 @@ class MotionComparison(Comparison[Searcher]):
                 for dim, side in enumerate(image.shape[1:], 1):
                     colours = colours.repeat_interleave(contender.block, dim).narrow(dim, 0, side)
                 fields.append((contender.name, colours))
+        legend = "Hue is the direction, red to the right; white is still."
         return [
-            Strip(
-                f"{name}: vectors",
-                fields,
-                "Hue is the direction, red to the right; white is still.",
-            ),
+            Strip(f"{name}: vectors", fields, legend),
             Strip(f"{name}: residual", residuals, "The prediction error, doubled, about mid-grey."),
         ]
 
-    def by_frame(self, clip: str, contender: str, key: str, place: int = -1) -> list[float]:
-        return [frame[contender][place][key] for frame in self.clips[clip]]
+    def by_frame(self, clip: str, contender: str, key: str) -> list[list[float]]:
+        """For each setting, a measure from the second frame on."""
+        by_setting = zip(*(frame[contender] for frame in self.clips[clip]), strict=True)
+        return [[round(point[key], 6) for point in points] for points in by_setting]
 
     def results(self) -> list[dict[str, Any]]:
-        """Also `frames`: by clip and measure, a list for each setting, from the second frame on."""
+        """Also `frames`: what `by_frame` gives, by clip and measure."""
         documents = super().results()
         for contender, document in zip(self.contenders, documents, strict=True):
             document["description"] = f"{contender.description}; {len(self.points)} frame pairs"
             document["frames"] = {
-                clip: {
-                    key: [
-                        [
-                            round(value, 6)
-                            for value in self.by_frame(clip, contender.name, key, place)
-                        ]
-                        for place in range(len(contender.settings))
-                    ]
-                    for key in _COLUMNS
-                }
+                clip: {key: self.by_frame(clip, contender.name, key) for key in _COLUMNS}
                 for clip in self.clips
             }
         return documents
@@ -147,7 +136,8 @@ class MotionComparison(Comparison[Searcher]):
     def document(self) -> Document:
         def curves(clip: str, key: str) -> dict[str, metrics.Curve]:
             numbers = range(2, 2 + len(self.clips[clip]))
-            return {c.name: (numbers, self.by_frame(clip, c.name, key)) for c in self.contenders}
+            names = (contender.name for contender in self.contenders)
+            return {name: (numbers, self.by_frame(clip, name, key)[-1]) for name in names}
 
         return Document(
             "vqtorch: motion estimators compared",
@@ -169,14 +159,12 @@ class MotionComparison(Comparison[Searcher]):
         """A run for each contender, with a chart for each clip and setting, by frame."""
         for contender in self.contenders:
             with board.writer(logdir / board.tag(contender.name)) as log:
-                for clip in self.clips:
-                    for place, subpel in enumerate(contender.settings):
-                        for key in _COLUMNS:
-                            tag = f"{key}/{board.tag(clip)}/subpel {subpel}"
-                            for number, value in enumerate(
-                                self.by_frame(clip, contender.name, key, place), 2
-                            ):
-                                log.add_scalar(tag, value, number)
+                for clip, key in product(self.clips, _COLUMNS):
+                    curves = self.by_frame(clip, contender.name, key)
+                    for subpel, curve in zip(contender.settings, curves, strict=True):
+                        tag = f"{key}/{board.tag(clip)}/subpel {subpel}"
+                        for number, value in enumerate(curve, 2):
+                            log.add_scalar(tag, value, number)
         board.log_document(self.document(), logdir)
 
 

@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.errors import Error
 from vqtorch.evaluation import colour_metrics, metrics
 from vqtorch.evaluation.comparison import Comparison, Point
-from vqtorch.evaluation.document import Document, Strip, Table, busiest, plot
+from vqtorch.evaluation.document import Document, Strip, Table, compared, plot
 from vqtorch.io import palettes
 from vqtorch.io.images import to_pillow
 from vqtorch.palette.api import Choices
@@ -57,8 +58,7 @@ def available(name: str) -> bool:
 
 
 def peer(name: str, dither: float, colors: Sequence[int]) -> Quantizer:
-    if name not in PEERS:
-        raise Error(f"there is no peer {name!r}; choose from {', '.join(PEERS)}")
+    checks.one_of(name, "peer", PEERS)
     if not available(name):
         raise Error("libimagequant needs the imagequant package: install the 'bench' extra")
 
@@ -113,14 +113,12 @@ class PaletteComparison(Comparison[Quantizer]):
         return points
 
     def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
-        image, window = to_rgb(image).contiguous(), busiest(image)
-        crops = [("original", image[window].clone())]
-        for contender in self.contenders:
-            palette, index = contender.run(image, int(at))
-            result = palette.T[:, index]
-            caption = f"{contender.name}: {int(at)} colours, {metrics.psnr(image, result):.1f} dB"
-            crops.append((caption, result[window].clone()))
-        return [Strip(name, crops)]
+        def result(contender: Quantizer) -> tuple[str, Tensor]:
+            palette, index = contender.run(rgb, int(at))
+            return f"{contender.name}: {int(at)} colours", palette.T[:, index]
+
+        rgb = to_rgb(image).contiguous()
+        return [compared(name, rgb, map(result, self.contenders))]
 
     def summary(self) -> Table:
         note = "Where flat: the quarter of 4×4 blocks with least variance. ΔE: CIEDE2000."

@@ -13,6 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.errors import ModelError, naming
 from vqtorch.io.files import PathLike, write_atomically
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
@@ -116,8 +117,9 @@ def cached(
     path: PathLike, build: Callable[[Checkpoint, torch.device], Model], device: torch.device
 ) -> Model:
     """What `build` makes of a checkpoint. The last few are kept, until their files change."""
+    file = checks.path(path, "model")
     with naming(path):
-        status = Path(path).stat()
+        status = file.stat()
         return _built(str(path), (status.st_ino, status.st_mtime_ns, status.st_size), build, device)
 
 

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.errors import Error, FormatError, naming, notify
-from vqtorch.io import files, images
+from vqtorch.io import files, images, kinds
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
 
 Frame = list[Tensor]  # uint8 luma [1, H, W] and, in colour, chroma [2, ⌈H/2⌉, ⌈W/2⌉]
@@ -21,10 +22,6 @@ Frame = list[Tensor]  # uint8 luma [1, H, W] and, in colour, chroma [2, ⌈H/2�
 DEFAULT_RATE = Fraction(25)
 UNSPECIFIED, BT601 = 2, 6  # colour matrices, as ITU-T H.273 numbers them
 _MATRICES = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020"}
-_SUFFIXES = re.compile(
-    r"\.(y4m|yuv|mp4|m4v|mov|mkv|webm|avi|mpe?g|m2?ts|ts|ivf|flv|h?26[45])", re.I
-)
-_STARTS = re.compile(rb"YUV4MPEG2|\x1aE\xdf\xa3|.{4}ftyp(isom|mp42|qt  )", re.S)
 # Formats that hold their own data. A playlist could make FFmpeg open any file or address.
 _DEMUXERS = "yuv4mpegpipe,mov,matroska,avi,mpeg,mpegts,mpegvideo,ivf,flv,h264,hevc,gif,apng"
 
@@ -48,21 +45,16 @@ class Format:
         return replace(self, width=-(-self.width // scale), height=-(-self.height // scale))
 
 
-def is_clip(path: Path) -> bool:
-    """Whether a file is meant as a clip, by its name or else by how it starts."""
-    return bool(_SUFFIXES.fullmatch(path.suffix) or _STARTS.match(files.start_of(path)))
-
-
 def find(patterns: Sequence[files.PathLike]) -> list[files.Found]:
     """As `files.find`. A folder that holds no clip is itself one, of the images in it."""
     stills = [
         path
         for path in map(Path, patterns)
-        if path.is_dir() and not any(map(is_clip, path.rglob("[!.]*")))
+        if path.is_dir() and not any(map(kinds.is_clip, path.rglob("[!.]*")))
     ]
     others = [pattern for pattern in patterns if Path(pattern) not in stills]
     found = [files.Found(path, Path(path.resolve().name)) for path in stills]
-    return found + files.find(others, is_clip, "clips")
+    return found + files.find(others, kinds.is_clip, "clips")
 
 
 class Clip:
@@ -79,12 +71,16 @@ class Clip:
         max_pixels: int = MAX_PIXELS,
         max_frames: int = MAX_FRAMES,
     ) -> None:
-        if size is not None and (len(size) != 2 or not all(type(n) is int and n > 0 for n in size)):
-            raise Error(f"a frame size is a width and a height above 0, not {size!r}")
-        if rate is not None and not 0 < rate < 1e6:
-            raise Error(f"a frame rate must be above 0 and under a million, not {rate}")
-        self.path, self.size = Path(path), size
+        if size is not None:
+            if not isinstance(size, tuple | list) or len(size) != 2:
+                raise Error("a frame size is a width and a height")
+            width, height = (checks.whole_number(side, "a side of the frame") for side in size)
+            size = width, height
+        if rate is not None:
+            rate = checks.number(rate, "fps", 0.001, 100_000)
+        self.path, self.size = checks.path(path, "clip"), size
         self.rate = None if rate is None else Fraction(rate).limit_denominator(1001)
+        checks.number(max_pixels, "max_pixels")
         self.max_pixels, self.max_frames = max_pixels, max_frames
         self._said: set[str] = set()
         with naming(path):
@@ -102,8 +98,7 @@ class Clip:
     def _read(self) -> Iterator[tuple[Format, Frame]]:
         if self.path.is_dir():
             return self._from_images()
-        unknown = self.size and not is_clip(self.path) and not images.is_image(self.path)
-        if self.path.suffix.lower() == ".yuv" or unknown:
+        if kinds.is_raw(self.path, self.size is not None):
             return self._from_raw()
         return self._from_video()
 
@@ -122,6 +117,7 @@ class Clip:
         check_pixels(*self.size, self.max_pixels)
         form, count = Format(*self.size, rate=self.rate or DEFAULT_RATE), 0
         lengths = [int(np.prod(shape)) for shape in form.shapes]
+        check_frames(self.path.stat().st_size // sum(lengths), self.max_frames)
         with self.path.open("rb") as file:
             while len(data := file.read(sum(lengths))) == sum(lengths):
                 planes = torch.frombuffer(bytearray(data), dtype=torch.uint8).split(lengths)
@@ -138,7 +134,8 @@ class Clip:
             return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
         form = None
-        found = files.find([self.path], images.is_image, "images")
+        found = files.find([self.path], kinds.is_image, "images")
+        check_frames(len(found), self.max_frames)
         for path in sorted((item.path for item in found), key=numbered):
             pixels = images.read_image(path, max_pixels=self.max_pixels)
             channels, height, width = pixels.shape
@@ -179,9 +176,8 @@ class Clip:
                 damaged = True
             if container.format.name == "yuv4mpegpipe":
                 damaged |= end < self.path.stat().st_size
-            if declared := re.fullmatch(
-                r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")
-            ):
+            duration = stream.metadata.get("DURATION", "")
+            if declared := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", duration):
                 hours, minutes, rest = map(float, declared.groups())
                 slack = 3 * seconds / max(count - 1, 1) + 0.1
                 damaged |= count > 1 and seconds + slack < 3600 * hours + 60 * minutes + rest
@@ -194,7 +190,8 @@ class Clip:
 
         if not self.path.stat().st_size:
             raise FormatError("the file is empty")
-        limit = {"max_pixels": str(min(2 * self.max_pixels + (1 << 16), 2**31 - 1))}  # with padding
+        padded = 2 * self.max_pixels + (1 << 16)
+        limit = {"max_pixels": str(int(min(padded, 2**31 - 1)))}
         allowed = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
         try:
             container = av.open(
@@ -207,6 +204,7 @@ class Clip:
                 raise FormatError("it holds no video that can be decoded")
             decoder = container.streams.video[0].codec_context
             check_pixels(decoder.width, decoder.height, self.max_pixels)
+            check_frames(container.streams.video[0].frames, self.max_frames)
             decoder.options = limit
             yield container
 

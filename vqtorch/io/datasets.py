@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from vqtorch import checks
 from vqtorch.errors import Error, FormatError, Notice, naming, notify
-from vqtorch.io import files, images
+from vqtorch.io import files, images, kinds
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Team
 
@@ -96,12 +97,20 @@ def _is_shard(path: Path) -> bool:
     return path.name.lower().endswith(_SHARD_SUFFIXES)
 
 
+def _holds_images(path: Path) -> bool:
+    return _is_shard(path) or kinds.is_image(path)
+
+
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
 def _members(shard: Path, faults: list[str]) -> Iterator[_Member]:
     try:
         with tarfile.open(shard) as archive:
             for member in archive:
                 hidden = Path(member.name).name.startswith(".")
-                if member.isfile() and not hidden and images.has_image_suffix(member.name):
+                if member.isfile() and not hidden and kinds.has_image_suffix(member.name):
                     yield _Member(shard, member.name, member.offset_data, member.size)
     except (tarfile.TarError, EOFError, OSError, zlib.error):
         faults.append(f"{shard}: the shard is truncated or damaged")
@@ -121,7 +130,6 @@ class ImageStream:
     def __init__(
         self,
         source: Source,
-        *,
         device: torch.device | str = "cpu",
         workers: int | None = None,
         team: Team | None = None,
@@ -133,7 +141,10 @@ class ImageStream:
         self._faults: list[str] = []
         items, places = self._share(source)
         self._reader = _Reader(items, places, max_pixels)
-        if workers is None:  # starting a worker costs about as much as reading a few dozen images
+        checks.number(max_pixels, "max_pixels")
+        if workers is not None:
+            checks.whole_number(workers, "workers", 0)
+        else:  # starting a worker costs about as much as reading a few dozen images
             cores = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
             workers = max(0, min(8, cores - 1, len(places) // 32))
         self._loader = DataLoader(
@@ -149,18 +160,11 @@ class ImageStream:
 
     def _share(self, source: Any) -> tuple[Any, range]:
         rank, size = self.team.rank, self.team.size
-        source = [source] if isinstance(source, str | os.PathLike) else source
+        source = [source] if _is_path(source) else source
         if not hasattr(source, "__getitem__") or not hasattr(source, "__len__"):
-            raise Error(
-                f"images come from paths or an indexed data set, not {type(source).__name__}"
-            )
-        if isinstance(source, list | tuple) and all(
-            isinstance(s, str | os.PathLike) for s in source
-        ):
-            found = files.find(
-                source, lambda path: _is_shard(path) or images.is_image(path), "images"
-            )
-            paths = [item.path for item in found]
+            raise Error(f"images are paths or an indexed data set, not {type(source).__name__}")
+        if isinstance(source, list | tuple) and all(map(_is_path, source)):
+            paths = [item.path for item in files.find(source, _holds_images, "images")]
             if len(paths) >= size:  # whole shards each, so that no process lists another's
                 paths, rank, size = paths[rank::size], 0, 1
             source = _Files()
@@ -200,9 +204,8 @@ class ImageStream:
             item = self._reader.items[place]
             size = item.size if isinstance(item, _Member) else item.stat().st_size
             digest = zlib.crc32(os.fsencode(f"{item.name} {size}"), digest)
-        count, digest = self.team.sum(
-            torch.tensor([len(self), digest], device=self.device)
-        ).tolist()
+        own = torch.tensor([len(self), digest], device=self.device)
+        count, digest = self.team.sum(own).tolist()
         return f"{count} ({digest:08x})"
 
     def census(self) -> dict[str, int]:
@@ -210,6 +213,5 @@ class ImageStream:
         if self.read == 0:  # a training that was resumed after its last pass
             deque(self, maxlen=0)
         counts = torch.tensor([self.read, self.skipped, self.pixels], device=self.device)
-        return dict(
-            zip(("images", "skipped", "pixels"), self.team.sum(counts).tolist(), strict=True)
-        )
+        read, skipped, pixels = self.team.sum(counts).tolist()
+        return {"images": read, "skipped": skipped, "pixels": pixels}

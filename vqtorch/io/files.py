@@ -50,17 +50,17 @@ def _told_apart(found: list[Found]) -> list[Found]:
     """Files of one name from different folders are named from the folder that those share."""
     places = defaultdict(list)
     for path, name in found:
-        places[name].append(path.parent.resolve() / path.name)
+        places[name].append(_whole(path))
     shared = {name: os.path.commonpath(paths) for name, paths in places.items() if len(paths) > 1}
     return [
-        Found(
-            path,
-            (path.parent.resolve() / path.name).relative_to(shared[name])
-            if name in shared
-            else name,
-        )
+        Found(path, _whole(path).relative_to(shared[name]) if name in shared else name)
         for path, name in found
     ]
+
+
+def _whole(path: Path) -> Path:
+    """Absolute, but under its own name even if it is a link."""
+    return path.parent.resolve() / path.name
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
@@ -88,7 +88,7 @@ def start_of(path: Path) -> bytes:
     try:
         if path.is_file():
             with path.open("rb") as file:
-                return file.read(16)
+                return file.read(48)
     except OSError:
         pass
     return b""

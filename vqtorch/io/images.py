@@ -2,10 +2,6 @@
 
 import io
 import os
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -14,16 +10,12 @@ import torch
 from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.errors import Error, FormatError, naming, notify
-from vqtorch.io import samples
+from vqtorch.io import kinds, samples
 from vqtorch.io.files import PathLike, write_atomically
 from vqtorch.limits import MAX_PIXELS, check_pixels
 
-# Raster formats only: some of Pillow's other plugins run programs, or take any file for an image.
-_FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "GIF", "TIFF", "BMP", "PPM", "JPEG2000", "QOI", "TGA")
-_SUFFIXES = re.compile(
-    r"\.(a?png|jp[eg]|jpeg|jfif|mpo|webp|avif|gif|tiff?|bmp|p[bgpnf]m|jp2|j2k|qoi|tga)", re.I
-)
 _LOSSLESS = {
     ".png": "PNG",
     ".tif": "TIFF",
@@ -51,10 +43,10 @@ def read_image(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Tensor:
 
 
 def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
-    with naming(path), Path(path).open("rb") as file:
-        return parse_picture(
-            file if file.seekable() else io.BytesIO(file.read()), str(path), max_pixels
-        )
+    source = checks.path(path, "path")
+    with naming(path), source.open("rb") as file:
+        seekable = file if file.seekable() else io.BytesIO(file.read())
+        return parse_picture(seekable, str(path), max_pixels)
 
 
 def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> Picture:
@@ -64,7 +56,7 @@ def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> P
             raise FormatError("the file is empty")
         try:
             try:
-                with opened(file) as image:
+                with kinds.opened(file) as image:
                     check_pixels(*image.size, max_pixels)
                     raster = samples.from_pillow(image, file)
             except (OSError, SyntaxError, ValueError):
@@ -80,49 +72,19 @@ def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> P
         return _finish(raster, f"{name}: ")
 
 
-@contextmanager
-def opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
-    """Pillow's own size limit and its warnings on metadata give way to ours."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    Image.init()
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image,
-        ):
-            yield image
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
-
-
 def _finish(raster: samples.Raster, prefix: str) -> Picture:
     for notice in raster.notices:
         notify(prefix + notice)
     return Picture(torch.from_numpy(raster.pixels.transpose(2, 0, 1).copy()), raster.profile)
 
 
-def has_image_suffix(name: str) -> bool:
-    return bool(_SUFFIXES.fullmatch(Path(name).suffix))
-
-
-def is_image(path: Path) -> bool:
-    """Whether a file in a folder is meant as an image, by its name or else by its content."""
-    if has_image_suffix(path.name):
-        return True
-    try:
-        with opened(path) as image:
-            return image.format != "TGA"  # which has no signature
-    except Exception:
-        return False
-
-
-def as_picture(image: Any, batch: bool = False) -> Picture:
+def as_picture(image: Any, batch: bool = False, max_pixels: int = MAX_PIXELS) -> Picture:
     """Take an image in any form: a tensor, a NumPy [H, W, C] array, a PIL image or a path.
 
     With `batch`, a tensor [B, C, H, W] or an array [B, H, W, C] is taken too.
     """
     if isinstance(image, str | os.PathLike):
-        return read_picture(image)
+        return read_picture(image, max_pixels)
     if isinstance(image, Image.Image):
         if 0 in image.size:
             raise Error("the image is empty")

@@ -10,7 +10,7 @@ import torch
 from PIL import ExifTags, Image
 from torch import Tensor
 
-from vqtorch.io import images, samples
+from vqtorch.io import kinds, samples
 
 
 class Component(NamedTuple):
@@ -49,7 +49,7 @@ def read(data: bytes) -> Jpeg | None:
         return None
     import jpeglib
 
-    with images.opened(io.BytesIO(data)) as image:
+    with kinds.opened(io.BytesIO(data)) as image:
         orientation = image.getexif().get(ExifTags.Base.Orientation)
         profile = image.info.get("icc_profile")
     with tempfile.TemporaryDirectory() as folder, jpeglib.version("turbo210"):

@@ -12,7 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from vqtorch.errors import Error, FormatError, naming
-from vqtorch.io import images
+from vqtorch.io import images, kinds
 from vqtorch.io.files import PathLike, write_atomically
 from vqtorch.limits import MOST_COLORS
 
@@ -24,16 +24,14 @@ Colour = tuple[int, ...]
 def read(path: PathLike) -> Tensor:
     """uint8 [K, 3], or [K, 4] if a colour is not opaque. The format is told by content."""
     with naming(path):
-        if images.is_image(Path(path)):
+        if kinds.is_image(Path(path)):
             return _from_image(images.read_image(path))
         with Path(path).open("rb") as file:
             data = file.read(MOST_TEXT_BYTES + 1)
         if len(data) > MOST_TEXT_BYTES:
             raise FormatError("too large to be a palette")
-        lines = [
-            (n, line.strip()) for n, line in enumerate(re.split(r"\r\n|\r|\n", _text(data)), 1)
-        ]
-        lines = [(number, line) for number, line in lines if line]
+        stripped = map(str.strip, re.split(r"\r\n|\r|\n", _text(data)))
+        lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
         gimp = bool(lines) and lines[0][1].lower().split() == ["gimp", "palette"]
         return _tensor(list(_gimp_colours(lines[1:]) if gimp else _hex_colours(lines)))
 
@@ -53,13 +51,11 @@ def _gimp_colours(lines: list[tuple[int, str]]) -> Iterator[Colour]:
         if line.startswith("#") or key in ("name", "columns", "channels"):
             continue
         fields = line.split()[:channels]
-        if len(fields) < channels or not all(
-            re.fullmatch("[0-9]{1,3}", f) and int(f) < 256 for f in fields
-        ):
-            raise FormatError(
-                f"line {number}: {line[:40]!r} is not {channels} numbers from 0 to 255"
-            )
-        yield tuple(map(int, fields))
+        colour = tuple(int(field) for field in fields if re.fullmatch("[0-9]{1,3}", field))
+        if len(colour) < channels or max(colour) > 255:
+            wanted = f"{channels} numbers from 0 to 255"
+            raise FormatError(f"line {number}: {line[:40]!r} is not {wanted}")
+        yield colour
 
 
 def _hex_colours(lines: list[tuple[int, str]]) -> Iterator[Colour]:
@@ -110,17 +106,14 @@ def _colours(palette: Tensor) -> Tensor:
 def write(palette: Tensor, path: Path) -> None:
     """As GIMP's `.gpl`, as an image with a pixel for each colour, or else as hex colours."""
     colours = _colours(palette)
-    if images.has_image_suffix(path.name):
+    if kinds.has_image_suffix(path.name):
         images.write_picture(images.Picture(colours.T[:, None]), path)
         return
     lines = [f"#{bytes(colour).hex()}" for colour in colours.tolist()]
     if path.suffix.lower() == ".gpl":
         numbers = [" ".join(f"{value:3}" for value in colour) for colour in colours.tolist()]
-        header = [
-            "GIMP Palette",
-            *(["Channels: RGBA"] if colours.shape[1] == 4 else ["Name: vqtorch"]),
-            "#",
-        ]
+        second = "Channels: RGBA" if colours.shape[1] == 4 else "Name: vqtorch"
+        header = ["GIMP Palette", second, "#"]
         lines = header + [f"{row}\t{name}" for row, name in zip(numbers, lines, strict=True)]
     write_atomically(path, "".join(f"{line}\n" for line in lines).encode())
 
@@ -130,9 +123,8 @@ def indexed(palette: Tensor, index: Tensor, format: str, profile: bytes | None =
     colours, index = _colours(palette), index.byte().cpu()
     alphas = bytes(colours[:, 3:].flatten().tolist()).rstrip(b"\xff")
     if format == "PNG":
-        options = {"compress_level": 9, "icc_profile": profile} | (
-            {"transparency": alphas} if alphas else {}
-        )
+        options = {"compress_level": 9, "icc_profile": profile}
+        options |= {"transparency": alphas} if alphas else {}
     else:
         if max(index.shape) > 65535:
             raise Error("GIF cannot hold a side of over 65,535 pixels")

@@ -109,9 +109,8 @@ def _to_8_bits(pixels: np.ndarray, notices: list[str]) -> np.ndarray:
         white = 65535 if pixels.max() <= 65535 else 2**32 - 1
         pixels = pixels.view(np.uint32) if white > 65535 and pixels.itemsize == 4 else pixels
         notices.append(f"{white.bit_length()}-bit samples are scaled to 8 bits")
-    return (
-        np.rint(pixels.astype(np.float32) * np.float32(255 / white)).clip(0, 255).astype(np.uint8)
-    )
+    scaled = pixels.astype(np.float32) * np.float32(255 / white)
+    return np.rint(scaled).clip(0, 255).astype(np.uint8)
 
 
 def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:

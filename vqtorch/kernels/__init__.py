@@ -43,7 +43,7 @@ class Cells:
 
 def _backend(x: Tensor) -> ModuleType:
     if len(x) and x.is_cpu:
-        return import_module("vqtorch.kernels.cpu")  # on first use: decoding needs no numba
+        return import_module("vqtorch.kernels.cpu")  # on first use: numba is slow to import
     return _cuda_backend(x.device) if len(x) and x.is_cuda else reference
 
 
@@ -57,9 +57,7 @@ def _cuda_backend(device: torch.device) -> ModuleType:
             raise RuntimeError("a trial gave a wrong result")
     except Exception as error:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        notify(
-            f"Triton cannot run on {device} ({cause}); searching in plain torch, which is slower"
-        )
+        notify(f"Triton cannot run on {device} ({cause}); plain torch takes over, and is slower")
         return reference
     return cuda
 

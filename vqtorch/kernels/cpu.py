@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from vqtorch.kernels import cpu_bank, cpu_cells, cpu_colours, cpu_motion, cpu_search
-from vqtorch.kernels.threads import compiled, count_parts, run_parts
+from vqtorch.kernels.compiler import compiled
+from vqtorch.kernels.threads import count_parts, run_parts
 
 _UNWEIGHTED = np.empty(0)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from vqtorch.kernels.compiler import compiled
 from vqtorch.kernels.simd import LANES, fma, load, minimum, splat, store, where_less
-from vqtorch.kernels.threads import compiled
 
 STRIDE = 2 * LANES  # codewords scored together
 

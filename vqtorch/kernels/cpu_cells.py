@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vqtorch.kernels.threads import compiled
+from vqtorch.kernels.compiler import compiled
 
 
 @compiled(reorder_sums=True)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vqtorch.kernels.compiler import compiled
 from vqtorch.kernels.simd import (
     LANES,
     all_less,
@@ -23,7 +24,6 @@ from vqtorch.kernels.simd import (
     store,
     where_less,
 )
-from vqtorch.kernels.threads import compiled
 
 GROUP = 4  # codewords scored together
 CHUNK = 8192  # vectors sorted together

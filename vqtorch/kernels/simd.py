@@ -35,15 +35,18 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = Lanes()
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+def address(
+    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, kind: Any = _VECTOR
+) -> Any:
+    """A pointer to a value of some `kind`, at a flat offset."""
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=4, typ=_VECTOR)
+        return builder.load(address(context, builder, array, *args), align=4, typ=_VECTOR)
 
     return _lanes(array, types.intp), emit
 
@@ -51,7 +54,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=4)
+        builder.store(args[2], address(context, builder, array, *args[:2]), align=4)
 
     return types.void(array, types.intp, _lanes), emit
 

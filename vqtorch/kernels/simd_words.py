@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from vqtorch.kernels.simd import LANES, Lanes
+from vqtorch.kernels.simd import LANES, Lanes, address
 
 _WORD, _INT = ir.IntType(16), ir.IntType(32)
 _SUMS, _FLOATS = ir.VectorType(_INT, LANES), ir.VectorType(ir.FloatType(), LANES)
@@ -25,13 +25,9 @@ class _SumsModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _SUMS)
 
 
-def _at(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, kind: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
-
-
 def _load(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, kind: Any) -> Any:
-    return builder.load(_at(context, builder, array_type, array, offset, kind), align=2, typ=kind)
+    place = address(context, builder, array_type, array, offset, kind)
+    return builder.load(place, align=2, typ=kind)
 
 
 @intrinsic
@@ -84,6 +80,7 @@ def store_words(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         words = builder.trunc(builder.fptosi(args[2], _SUMS), ir.VectorType(_WORD, LANES))
-        builder.store(words, _at(context, builder, array, args[0], args[1], words.type), align=2)
+        place = address(context, builder, array, args[0], args[1], words.type)
+        builder.store(words, place, align=2)
 
     return types.void(array, types.intp, Lanes()), emit

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.errors import Error
 from vqtorch.io.images import as_picture
 from vqtorch.motion import METHODS, hierarchy, prediction, search
 from vqtorch.motion.matching import Matcher
-from vqtorch.training import check_bounds
 from vqtorch.transforms.colour import to_grey
 
 BLOCKS = (2, 4, 8, 16, 32, 64)
@@ -26,13 +26,10 @@ class Estimator:
     subpel: int = 1
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise Error(f"there is no method {self.method!r}; choose from {', '.join(METHODS)}")
-        check_bounds(self, block=(BLOCKS[0], BLOCKS[-1]), radius=(0, MAX_RADIUS), subpel=(1, 4))
-        if self.block not in BLOCKS:
-            raise Error(f"block must be a power of two, not {self.block}")
-        if self.subpel == 3:
-            raise Error("subpel must be 1, 2 or 4 steps to a pixel, not 3")
+        checks.one_of(self.method, "method", METHODS)
+        checks.one_of(self.block, "block size", BLOCKS)
+        checks.one_of(self.subpel, "subpel", (1, 2, 4))
+        checks.whole_number(self.radius, "radius", 0, MAX_RADIUS)
 
     @property
     def levels(self) -> int:
@@ -113,10 +110,9 @@ def compensate(reference: Any, field: Any, *, overlap: bool = False) -> Tensor:
     vectors = vectors.reshape(-1, *field.shape[-3:]).permute(0, 2, 3, 1)
     size = max(1, BATCH_PIXELS // (height * width))
     planes = frames.reshape(-1, height, width).split(size)
+    fields = vectors.repeat_interleave(channels, 0).split(size)
     moved = [
         prediction.displace(some.int(), theirs, block, overlap).clamp_(0, 255).byte()
-        for some, theirs in zip(
-            planes, vectors.repeat_interleave(channels, 0).split(size), strict=True
-        )
+        for some, theirs in zip(planes, fields, strict=True)
     ]
     return torch.cat(moved).view(frames.shape)

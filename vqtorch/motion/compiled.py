@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from vqtorch.kernels.compiler import compiled
 from vqtorch.kernels.cpu_motion import match
-from vqtorch.kernels.threads import compiled
 from vqtorch.motion.search import COARSE_BLOCK, COARSE_REACH, OUTLIER
 
 
@@ -56,18 +56,8 @@ def _match(level: tuple, centres: np.ndarray, offsets: np.ndarray, enough: int) 
     field = np.empty((*costs.shape, 2), np.int32)
     frames = blocks.reshape(1, *blocks.shape), margined.reshape(1, 1, 1, *margined.shape)
     tried = centres.reshape(1, *centres.shape)
-    match(
-        *frames,
-        tried,
-        offsets,
-        limit,
-        np.full(1, enough),
-        field,
-        0,
-        (0, len(centres)),
-        field,
-        costs,
-    )
+    rows = 0, len(centres)
+    match(*frames, tried, offsets, limit, np.full(1, enough), field, 0, rows, field, costs)
     return field[0]
 
 

@@ -4,14 +4,13 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from vqtorch.codebooks.quantizer import whole_number
+from vqtorch import checks
 from vqtorch.errors import Error
 from vqtorch.io import palettes
 from vqtorch.io.images import as_picture
@@ -43,18 +42,15 @@ def quantize_colors(
     be a palette file, a list of hex colours, or integers [K, C].
     """
     choices = Choices(colors, method, dither, masking, as_colours(pinned), as_colours(palette))
-    listed = isinstance(image, list | tuple)
-    pixels = (
-        [as_picture(one).pixels for one in image]
-        if listed
-        else as_picture(image, batch=True).pixels
-    )
-    if isinstance(pixels, Tensor) and pixels.ndim == 3:
+    if listed := isinstance(image, list | tuple):
+        images = [as_picture(one).pixels for one in image]
+    elif (pixels := as_picture(image, batch=True).pixels).ndim == 4:
+        images = list(pixels)
+    else:
         return choices.quantize(pixels)
-    if len(pixels) == 0:
+    if (shared := choices.palette_for(images)) is None:
         raise Error("there is no image")
-    shared = choices.palette_for(pixels)
-    indices = [choices.index(one, shared) for one in pixels]
+    indices = [choices.index(one, shared) for one in images]
     return shared, indices if listed else torch.stack(indices)
 
 
@@ -87,28 +83,23 @@ class Choices:
     palette: Tensor | None = None
 
     def __post_init__(self) -> None:
-        whole_number(self.colors, "colors", range(2, MOST_COLORS + 1))
-        if self.method not in METHODS:
-            raise Error(f"there is no method {self.method!r}; choose from {', '.join(METHODS)}")
-        if not isinstance(self.dither, Real) or not 0 <= self.dither <= 1:
-            raise Error(f"dither must be from 0 to 1, not {self.dither!r}")
+        checks.bounds(self, colors=(2, MOST_COLORS), dither=(0, 1.0))
+        checks.one_of(self.method, "method", METHODS)
         if self.pinned is not None and self.palette is not None:
             raise Error("a given palette is used as it is: put the pinned colours in it")
         if self.pinned is not None and len(self.pinned) > self.colors:
-            raise Error(
-                f"{len(self.pinned)} pinned colours are more than the {self.colors} asked for"
-            )
+            raise Error(f"{len(self.pinned)} pinned colours are more than the {self.colors} in all")
 
     def quantize(self, image: Tensor) -> tuple[Tensor, Tensor]:
         found, inverse = self._histogram(image)
         palette = self._palette(found)
         return palette, self._index(image, palette, found.colours, inverse)
 
-    def palette_for(self, images: Iterable[Tensor]) -> Tensor:
-        """One palette for all the images, which are held one at a time."""
-        return self._palette(
-            reduce(histogram.merge, (self._histogram(image)[0] for image in images))
-        )
+    def palette_for(self, images: Iterable[Tensor]) -> Tensor | None:
+        """One palette for all the images, which are held one at a time. None if there is none."""
+        each = (self._histogram(image)[0] for image in images)
+        first = next(each, None)
+        return None if first is None else self._palette(reduce(histogram.merge, each, first))
 
     def index(self, image: Tensor, palette: Tensor) -> Tensor:
         return self._index(image, palette, *histogram.distinct(image))
@@ -123,9 +114,8 @@ class Choices:
         if self.palette is None:
             return design.design(found, self.colors, self.method == "refined", given)
 
-        lacking = set(mapping.kinds(found.colours).unique().tolist()) - set(
-            mapping.kinds(given).tolist()
-        )
+        needed, offered = (set(mapping.kinds(x).unique().tolist()) for x in (found.colours, given))
+        lacking = needed - offered
         if mapping.OPAQUE in lacking:
             raise Error("the image has opaque pixels, and the palette has no opaque colour")
         if mapping.CLEAR in lacking and len(given) == MOST_COLORS:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vqtorch import checks
 from vqtorch.errors import Error
 
 EXACT_BITS = 14  # the integer basis is the real one times 2^14, rounded
@@ -41,7 +42,7 @@ class BlockDCT(nn.Module):
 
     def __init__(self, size: int = 8) -> None:
         super().__init__()
-        self.size = size
+        self.size = checks.whole_number(size, "size", 1, 64)
         self.register_buffer("weight", basis(size).view(-1, 1, size, size), persistent=False)
 
     def forward(self, image: Tensor) -> Tensor:
@@ -55,6 +56,10 @@ class BlockDCT(nn.Module):
         return coefficients.reshape(len(image), -1, *coefficients.shape[2:])
 
     def inverse(self, coefficients: Tensor) -> Tensor:
+        """The images [B, C, H, W] again."""
+        if coefficients.ndim != 4 or coefficients.shape[1] % self.size**2:
+            shape = list(coefficients.shape)
+            raise Error(f"the inverse takes [B, C·{self.size**2}, rows, columns], not {shape}")
         stacks = coefficients.reshape(-1, self.size**2, *coefficients.shape[2:])
         planes = functional.conv_transpose2d(stacks, self.weight.to(stacks), stride=self.size)
         return planes.reshape(len(coefficients), -1, *planes.shape[2:])

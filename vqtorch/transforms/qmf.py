@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vqtorch import checks
 from vqtorch.errors import Error
 from vqtorch.transforms import blocks
 
@@ -57,8 +58,7 @@ class QMF(nn.Module):
 
     def __init__(self, wavelet: str = "cdf97") -> None:
         super().__init__()
-        if wavelet not in _LOW_PASS:
-            raise Error(f"there is no wavelet {wavelet!r}; choose from {', '.join(_LOW_PASS)}")
+        checks.one_of(wavelet, "wavelet", _LOW_PASS)
         first, second = _LOW_PASS[wavelet]
         self.register_buffer("analysis", _bank(first, second), persistent=False)
 
@@ -74,12 +74,14 @@ class QMF(nn.Module):
 
     def inverse(self, bands: Tensor, size: tuple[int, int] | None = None) -> Tensor:
         """The image [..., H, W] again. Give its `size` if a side was odd."""
+        if bands.ndim < 3 or bands.shape[-3] != 4 or not bands.numel():
+            raise Error(f"the inverse takes four bands [..., 4, H, W], not {list(bands.shape)}")
         image = self._merge(self._merge(bands.unflatten(-3, (2, 2)).transpose(-3, -4).mT).mT)
         return image if size is None else image[..., : size[0], : size[1]]
 
     def pyramid(self, image: Tensor, levels: int) -> list[Tensor]:
         """The image, and the low bands of `levels` - 1 splits. Each split doubles the values."""
-        images = [image]
+        images, levels = [image], checks.whole_number(levels, "levels")
         while len(images) < levels:
             images.append(self(images[-1])[..., 0, :, :])
         return images

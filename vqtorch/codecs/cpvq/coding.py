@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.codecs import DEFAULT_EFFORT, Shape
 from vqtorch.codecs.cpvq import compiled, compiled_filter, restoration, syntax
 from vqtorch.codecs.cpvq.colour import Axes
@@ -16,7 +17,6 @@ from vqtorch.codecs.cpvq.model import Model
 from vqtorch.codecs.cpvq.preselection import EFFORTS
 from vqtorch.codecs.cpvq.search import search
 from vqtorch.errors import FormatError
-from vqtorch.training import check_bounds
 
 
 class Header(NamedTuple):
@@ -50,7 +50,7 @@ def step_of(quality: float) -> int:
 class Encoder:
     def __init__(self, images: Tensor, model: Model, *, effort: int = DEFAULT_EFFORT) -> None:
         self.model, self.effort, self.size = model, effort, (images.shape[2], images.shape[3])
-        check_bounds(self, effort=(1, len(EFFORTS)))
+        checks.bounds(self, effort=(1, len(EFFORTS)))
         self.axes = [Axes.of(image) for image in images]
         self.planes = list(map(Axes.to_planes, self.axes, images))
 

@@ -21,7 +21,8 @@ from vqtorch.codecs.cpvq.layout import (
     Canvas,
 )
 from vqtorch.codecs.cpvq.model import MOST_LINES, PREDICTOR_BITS, TRANSFORM_BITS, Tables
-from vqtorch.kernels.threads import compiled, follow, int64
+from vqtorch.kernels.compiler import compiled, int64
+from vqtorch.kernels.threads import follow
 
 LARGEST = 1 << 21  # of a coefficient, either way
 
@@ -34,9 +35,8 @@ class Scratch(NamedTuple):
 
     @classmethod
     def new(cls) -> "Scratch":
-        return cls(
-            np.zeros(layout.border_size(SIDES[TOP], MOST_LINES)), *np.zeros((3, SIDES[TOP] ** 2))
-        )
+        side = SIDES[TOP]
+        return cls(np.zeros(layout.border_size(side, MOST_LINES)), *np.zeros((3, side**2)))
 
 
 def reconstruct(tables: Tables, canvas: Canvas, runs: Iterable[tuple[int, int, int]]) -> None:
@@ -48,15 +48,20 @@ def reconstruct(tables: Tables, canvas: Canvas, runs: Iterable[tuple[int, int, i
 @compiled(allocates=False)
 def _run(tables: Tables, canvas: Canvas, plane: int, at: int, stop: int, scratch: Scratch) -> None:
     _, rows, columns, _ = canvas.cells.shape
-    across = -(-columns // TREE)
     while at < stop:
-        tree, z = divmod(at, TREE * TREE)
-        y, x = tree // across * TREE + layout.Z_ROWS[z], tree % across * TREE + layout.Z_COLUMNS[z]
-        level = layout.Z_LEVELS[z]
+        y, x, level = node_at(at, columns)
         if y < rows and x < columns:
             level = canvas.cells[plane, y, x, LEVEL]
             block(tables, canvas, plane, y, x, canvas.multiples[plane, 16 * at :], scratch)
         at += 1 << 2 * level
+
+
+@compiled(inline=True)
+def node_at(at: int, columns: int) -> tuple[int, int, int]:
+    """Where cell number `at` of the Z-order is, and the highest level that starts there."""
+    tree, z = divmod(at, TREE * TREE)
+    row, column = divmod(tree, -(-columns // TREE))
+    return row * TREE + layout.Z_ROWS[z], column * TREE + layout.Z_COLUMNS[z], layout.Z_LEVELS[z]
 
 
 @compiled(inline=True)

@@ -20,9 +20,10 @@ from vqtorch.codecs.cpvq.restoration import (
     UNIT,
     Layer,
 )
+from vqtorch.kernels.compiler import compiled, int64
 from vqtorch.kernels.simd import LANES, maximum, minimum, splat
 from vqtorch.kernels.simd_words import add_pairs, load_sums, load_words, store_words, to_lanes
-from vqtorch.kernels.threads import compiled, count_parts, int64, run_parts
+from vqtorch.kernels.threads import count_parts, run_parts
 
 RUN = 6  # pixels at once: with AVX2, their sums fill twelve of its sixteen registers
 _ROUNDER = 3 << 22  # adding it to a float32 leaves no fraction
@@ -171,19 +172,10 @@ def _rows(
     top: int,
     bottom: int,
 ) -> None:
-    inset = 1 - layer[0].shape[1] // 2
+    inset, stride = 1 - layer[0].shape[1] // 2, x.shape[1] * x.shape[2]
     for row in range(top, bottom):
         start = ((row + inset) * x.shape[1] + inset) * x.shape[2]
-        _row(
-            x.reshape(-1)[start:],
-            x.shape[1] * x.shape[2],
-            layer,
-            mode,
-            low,
-            high,
-            out[row + 1],
-            width,
-        )
+        _row(x.reshape(-1)[start:], stride, layer, mode, low, high, out[row + 1], width)
 
 
 @compiled()

@@ -7,8 +7,8 @@ import numpy as np
 from vqtorch.codecs.cpvq import features as f
 from vqtorch.codecs.cpvq.layout import CLASS, ENERGY, LEVEL, SIDES, SLOPE, TOP, Canvas
 from vqtorch.codecs.cpvq.model import ACTIVE, LOGITS, Book, Network, Tables
+from vqtorch.kernels.compiler import compiled, int64
 from vqtorch.kernels.simd import LANES, fma, load, maximum, minimum, splat, store, total
-from vqtorch.kernels.threads import compiled, int64
 
 LOGIT_SHIFT = 9  # from a network's 8192ths of a nat to the tables' sixteenths
 _STRIDE = SIDES[TOP] + 4  # of the map of magnitudes, which has a margin of two

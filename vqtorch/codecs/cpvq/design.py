@@ -57,9 +57,8 @@ class Pool:
             blocks = cosines.T @ part[:, : self.area].unflatten(1, (side, side)) @ cosines
             falling = blocks[:, 1:, 1:] - blocks[:, :-1, :-1]
             rising = blocks[:, 1:, :-1] - blocks[:, :-1, 1:]
-            tensors.append(
-                torch.stack([falling * falling, rising * rising, falling * rising]).mean((2, 3))
-            )
+            products = falling * falling, rising * rising, falling * rising
+            tensors.append(torch.stack(products).mean((2, 3)))
         a, b, c = torch.cat(tensors, 1)
         energy = (a + b).argsort(stable=True).argsort() / max(len(a), 1)
         angle = torch.atan2(2 * c, a - b) / math.tau % 1
@@ -88,12 +87,8 @@ class Pool:
         for kind, rows in enumerate(members):
             if usage[kind] >= FEWEST * classes.predictors.shape[1]:
                 x = self.patches[rows]
-                new = self._fit(
-                    x,
-                    self._weights(scorer, kind, x, self.steps[rows]),
-                    scorer.head,
-                    int(usage[kind]),
-                )
+                weights = self._weights(scorer, kind, x, self.steps[rows])
+                new = self._fit(x, weights, scorer.head, int(usage[kind]))
                 for tensor, value in zip(fitted, new, strict=False):
                     tensor[kind] = value
         return Classes(*(self.team.agree(t.int()).to(t.dtype) for t in fitted)), usage
@@ -110,9 +105,8 @@ class Pool:
     def _fit(self, x: Tensor, weights: Tensor, size: int, count: int) -> tuple[Tensor, ...]:
         """Ridge regression from the border to the head, then the principal axes of what is left."""
         x = x * (weights / self.team.sum(weights.sum())).sqrt()[:, None]
-        energies, order = self.team.sum(x[:, : self.area].square().sum(0)).sort(
-            descending=True, stable=True
-        )
+        energies = self.team.sum(x[:, : self.area].square().sum(0))
+        energies, order = energies.sort(descending=True, stable=True)
         both = torch.cat([x[:, order[:size]], x[:, self.area :]], 1)
         moments = self.team.sum((both.T @ both).double())
         own, cross, border = moments[:size, :size], moments[size:, :size], moments[size:, size:]
@@ -138,7 +132,6 @@ class Pool:
 def pictures(classes: Classes) -> Tensor:
     """Each class's first principal axis as a block of samples, [K, n²]."""
     spectrum = torch.zeros_like(classes.orders, dtype=torch.float32)
-    spectrum.scatter_(
-        1, classes.orders[:, : classes.transforms.shape[1]].long(), classes.transforms[:, 0].float()
-    )
+    head = classes.orders[:, : classes.transforms.shape[1]].long()
+    spectrum.scatter_(1, head, classes.transforms[:, 0].float())
     return spectrum @ dct.basis(len(classes.cosines)).to(spectrum)

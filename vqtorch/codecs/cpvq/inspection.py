@@ -34,6 +34,5 @@ def modes(payload: bytes, shape: Shape, model: Model) -> tuple[str, Tensor]:
     return "The blocks of the first plane, with a colour for each class.", (colours * inside).byte()
 
 
-def step(payload: bytes, shape: Shape) -> float:
-    """None to speak of: the codec has its own filter."""
-    return 0
+def step(payload: bytes, shape: Shape) -> None:
+    """The codec has its own filter."""

@@ -123,13 +123,9 @@ class Model:
         arrays = {name: tensor.cpu().contiguous().numpy() for name, tensor in self.tensors.items()}
         books, first = [], 0
         for side, classes in zip(SIDES, self.classes, strict=True):
-            predictors, transforms, orders, scales, cosines = (
-                arrays[f"{side}/{name}"] for name in Classes._fields
-            )
-            books.append(
-                Book(predictors, transforms, orders, scales, 1.0 * cosines, classes.lines, first)
-            )
-            first += len(orders)
+            *tables, cosines = (arrays[f"{side}/{name}"] for name in Classes._fields)
+            books.append(Book._make([*tables, 1.0 * cosines, classes.lines, first]))
+            first += len(classes.orders)
         blocks, coefficients = (
             Network(
                 arrays[f"{name}/embeddings"].astype(np.float32),
@@ -169,12 +165,10 @@ def _check_classes(checkpoint: Checkpoint, side: int) -> int:
 def _check_filter(checkpoint: Checkpoint) -> None:
     shifts = checkpoint.tensor("filter/shifts", torch.uint8, None)
     sizes = [len(checkpoint.tensor(f"filter/{n}/biases", torch.int32, None)) for n in (0, 1)]
-    _require(
-        len(shifts) in range(4, 65, 2) and _within(shifts, 2, 24) and not any(n % 16 for n in sizes)
-    )
-    for n, (inputs, outputs, side) in enumerate(
-        restoration.shapes(sizes[0], sizes[1], len(shifts) // 2 - 2)
-    ):
+    _require(len(shifts) in range(4, 65, 2) and _within(shifts, 2, 24))
+    _require(not any(size % 16 for size in sizes))
+    shapes = restoration.shapes(sizes[0], sizes[1], len(shifts) // 2 - 2)
+    for n, (inputs, outputs, side) in enumerate(shapes):
         weights = checkpoint.tensor(f"filter/{n}/weights", torch.int16, outputs, inputs, side, side)
         biases = checkpoint.tensor(f"filter/{n}/biases", torch.int32, outputs)
         most = restoration.LIMIT * weights.long().abs().sum((1, 2, 3)) + biases.long().abs()

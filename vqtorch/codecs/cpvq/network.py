@@ -85,9 +85,8 @@ def _cosines(count: int) -> Tensor:
             window = torch.zeros(3, 6, 6)
             window[plane, corner : corner + side, corner : corner + side] = function
             frequency = sum(divmod(place, side)) / side * (1 if side == 6 else 0.6)
-            ranked.append(
-                (frequency + late + 0.35 * (plane > 0), functional.pixel_unshuffle(window, 2))
-            )
+            rank = frequency + late + 0.35 * (plane > 0)
+            ranked.append((rank, functional.pixel_unshuffle(window, 2)))
     ranked.sort(key=lambda item: item[0])
     return torch.stack([ranked[n % len(ranked)][1] for n in range(count)])
 
@@ -102,12 +101,9 @@ def examples(tile: Tile) -> tuple[Tensor, Tensor]:
         torch.from_numpy(x).to(tile.source.device) for x in (canvas.planes, canvas.cells)
     )
     error = (tile.source - planes) * (256 * STEP_FRACTION / FRACTION / canvas.step)
-    both = functional.pad(
-        functional.pixel_unshuffle(error, 2), (0, 0, 0, 0, 0, OUTPUTS - 4 * len(error))
-    )
-    both = torch.cat(
-        [restoration.inputs(planes, cells, canvas.step), both.round().clamp(-LIMIT, LIMIT)]
-    ).short()
+    wanted = functional.pixel_unshuffle(error, 2).round().clamp(-LIMIT, LIMIT)
+    wanted = functional.pad(wanted, (0, 0, 0, 0, 0, OUTPUTS - len(wanted)))
+    both = torch.cat([restoration.inputs(planes, cells, canvas.step), wanted]).short()
     height, width = (max(side - side % PATCH, min(side, PATCH)) for side in both.shape[1:])
     patches = blocks.to_blocks(blocks.pad(both[:, :height, :width], PATCH), PATCH).flatten(1, 2)
     weight = 1 / ((error / 256).square().mean() + 0.02)
@@ -119,11 +115,7 @@ def errors(network: Network, patches: Tensor, random: torch.Generator) -> tuple[
     signs = torch.randint(2, (len(patches), 3), generator=random).to(patches.device) * 2 - 1
     signs = signs.repeat_interleave(4, 1)
     signs = torch.cat([signs, torch.ones_like(signs[:, : INPUTS - OUTPUTS]), signs], 1)
-    samples, facts, error = (
-        part.contiguous(memory_format=torch.channels_last)
-        for part in (patches * (signs / UNIT)[..., None, None]).split(
-            [OUTPUTS, INPUTS - OUTPUTS, OUTPUTS], 1
-        )
-    )
+    parts = (patches * (signs / UNIT)[..., None, None]).tensor_split([OUTPUTS, INPUTS], 1)
+    samples, facts, error = (part.contiguous(memory_format=torch.channels_last) for part in parts)
     after = error / 4 - network(samples, facts)
     return after.square().mean((1, 2, 3)), (error / 4).square().mean((1, 2, 3))

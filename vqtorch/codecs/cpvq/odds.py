@@ -1,7 +1,6 @@
 """Train the two context networks on what the syntax logged."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 
@@ -23,18 +22,15 @@ RATE, DECAY = 0.006, 0.03
 def untrained(classes: int, slopes: int, width: int, random: torch.Generator) -> dict[str, Tensor]:
     """Networks that give even odds, and the tables that turn logits into them."""
     rows = torch.arange(LOGITS, dtype=torch.float64)
+    chances = ((rows + 0.5 - LOGITS / 2) / 16).sigmoid()
     tensors = {
-        "sigmoid": (65536 * ((rows + 0.5 - LOGITS / 2) / 16).sigmoid())
-        .round()
-        .clamp(1, 65535)
-        .int(),
+        "sigmoid": (65536 * chances).round().clamp(1, 65535).int(),
         "exponential": (65535 * (-rows / 16).exp()).round().clamp_min(1).int(),
     }
     for name, (count, outputs) in f.shapes(classes, slopes).items():
         embeddings = 0.02 * torch.randn(count, width, generator=random)
-        embeddings[: 3 * f.OCTAVES * (len(SIDES) if name == "blocks" else 1)] += (
-            0.4  # the first feature's
-        )
+        first_feature = 3 * f.OCTAVES * (len(SIDES) if name == "blocks" else 1)
+        embeddings[:first_feature] += 0.4
         tensors |= _stored(name, [embeddings, torch.zeros(outputs, width), torch.zeros(outputs)])
     return tensors
 
@@ -57,30 +53,21 @@ def fit(
         (model.tensors[f"{name}/{part}"] / unit).requires_grad_() for part, unit in UNITS.items()
     ]
     count = f.BLOCK_FEATURES if name == "blocks" else f.COEFFICIENT_FEATURES
-    nats: Callable[..., Tensor] = (
-        partial(_of_blocks, model) if name == "blocks" else _of_coefficients
-    )
-    optimizer = torch.optim.AdamW(
-        parameters, RATE, betas=(0.9, 0.99), weight_decay=DECAY, fused=True
-    )
+    nats = partial(_of_blocks, model) if name == "blocks" else partial(_of_coefficients)
+    optimizer = torch.optim.AdamW(parameters, RATE, (0.9, 0.99), weight_decay=DECAY, fused=True)
     entries = int(team.sum(log.new_tensor(len(log), dtype=torch.int64)))
     batch = min(BATCH, 64 + entries // 64)
     steps, bits = math.ceil(epochs * entries / batch), log.new_zeros((), dtype=torch.float32)
     for step in range(steps):
         rows = torch.randint(len(log), (-(-batch // team.size),), generator=random)
         some = log[rows.to(log.device)].long()
-        hidden = functional.embedding_bag(
-            some[:, :count], parameters[0].detach(), mode="sum"
-        ).requires_grad_()
-        loss = (
-            nats(hidden.clamp(0, ACTIVE / UNITS["embeddings"]), *parameters[1:], some[:, count:])
-            / batch
-        )
+        hidden = functional.embedding_bag(some[:, :count], parameters[0].detach(), mode="sum")
+        active = hidden.requires_grad_().clamp(0, ACTIVE / UNITS["embeddings"])
+        loss = nats(active, *parameters[1:], some[:, count:]) / batch
         optimizer.zero_grad()
         loss.backward()
-        assert (
-            hidden.grad is not None
-        )  # torch's own way back to the embeddings is many times slower
+        # torch's own way back to the embeddings is many times slower.
+        assert hidden.grad is not None
         pulls = hidden.grad.repeat(count, 1), some[:, :count].T.flatten()
         parameters[0].grad = kernels.add_up(*pulls, len(parameters[0])).float()
         team.sum_gradients(parameters)
@@ -91,9 +78,8 @@ def fit(
 
 
 def _of_coefficients(hidden: Tensor, weights: Tensor, biases: Tensor, answers: Tensor) -> Tensor:
-    asked, true = (
-        answers.T[..., None] >> torch.arange(f.DECISIONS, device=hidden.device) & 1
-    ).float()
+    decisions = torch.arange(f.DECISIONS, device=hidden.device)
+    asked, true = (answers.T[..., None] >> decisions & 1).float()
     logits = functional.linear(hidden, weights, biases)
     return functional.binary_cross_entropy_with_logits(logits, true, asked, reduction="sum")
 
@@ -107,16 +93,11 @@ def _of_blocks(
 
     level, kind, slope = answers.T
     starts = list(accumulate((len(classes.orders) for classes in model.classes), initial=0))
-    splits = functional.linear(
-        hidden, weights[starts[-1] :][: len(SIDES)], biases[starts[-1] :][: len(SIDES)]
-    )
-    nats = functional.binary_cross_entropy_with_logits(
-        splits.gather(1, level[:, None])[:, 0],
-        (kind < 0).float(),
-        (level > 0).float(),
-        reduction="sum",
-    )
-    nats = nats + choices(slope >= 0, slice(starts[-1] + len(SIDES), None), slope)
+    splits = slice(starts[-1], starts[-1] + len(SIDES))
+    odds = functional.linear(hidden, weights[splits], biases[splits]).gather(1, level[:, None])
+    true, asked = (kind < 0).float(), (level > 0).float()
+    nats = functional.binary_cross_entropy_with_logits(odds[:, 0], true, asked, reduction="sum")
+    nats = nats + choices(slope >= 0, slice(splits.stop, None), slope)
     for n in range(len(SIDES)):
         nats = nats + choices((level == n) & (kind >= 0), slice(starts[n], starts[n + 1]), kind)
     return nats

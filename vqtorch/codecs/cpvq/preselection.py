@@ -66,12 +66,9 @@ def plan(
         shortlist = planes.new_zeros(*shape, count)
         cost = planes.new_full(shape, math.inf, dtype=torch.float32)
         wanted = cost > 0 if wanted is None else _enlarged(wanted)[: shape[0], : shape[1]]
-        for nodes in (
-            wanted.nonzero().split(BATCH // SIDES[level] ** 2 // 4) if wanted.any() else ()
-        ):
-            patches = _patches(
-                planes, plane, grid, nodes << level, level, model.classes[level].lines, step
-            )
+        lines, batch = model.classes[level].lines, BATCH // SIDES[level] ** 2 // 4
+        for nodes in wanted.nonzero().split(batch) if wanted.any() else ():
+            patches = _patches(planes, plane, grid, nodes << level, level, lines, step)
             least, kinds = scorer.best(patches, step, count)
             cost[tuple(nodes.T)] = BLOCK_BITS + least[:, 0]
             shortlist[tuple(nodes.T)] = effort.stride * kinds.short()

@@ -42,13 +42,10 @@ def reconstruct(model: Model, canvas: Canvas) -> Tensor:
             luma = layout.squares(planes[0], places, level)
             mean = layout.border_mean(border, side, classes.lines)
             kinds = cell[:, CLASS] - model.tables.books[level].first
-            blocks = _blocks(classes, kinds, border - mean, values) - layout.less_slope(
-                -mean, luma, slope
-            )
+            detail = _blocks(classes, kinds, border - mean, values)
+            blocks = (detail - layout.less_slope(-mean, luma, slope)).clamp(-BRIGHTEST, BRIGHTEST)
             squares = planes[plane].unfold(0, side, side).unfold(1, side, side)
-            squares[tuple((places >> level).T)] = blocks.clamp(-BRIGHTEST, BRIGHTEST).view(
-                -1, side, side
-            )
+            squares[tuple((places >> level).T)] = blocks.view(-1, side, side)
     return planes.short()
 
 

@@ -35,9 +35,8 @@ def inputs(planes: Tensor, cells: Tensor, step: int, origin: tuple[int, int] = (
     blur = blur[:, :-2] + 2 * blur[:, 1:-1] + blur[:, 2:]
     blur = blur[..., :-2] + 2 * blur[..., 1:-1] + blur[..., 2:]
     detail = samples.mul_(64).sub_(blur[:, None]).double()
-    samples.copy_(
-        detail.mul_((1 << 26) // step / (1 << 24)).add_(0.5).floor_().clamp_(-LIMIT, LIMIT)
-    )
+    detail.mul_((1 << 26) // step / (1 << 24)).add_(0.5).floor_()
+    samples.copy_(detail.clamp_(-LIMIT, LIMIT))
 
     known = cells[..., [LEVEL, ENERGY]].int().repeat_interleave(2, 1).repeat_interleave(2, 2)
     last = (2 << known[..., 0]) - 1
@@ -100,19 +99,15 @@ def correction(canvas: Canvas, layers: Sequence[Layer], of_tile: Callable[..., T
         for start, stop in ((length * n // parts, length * (n + 1) // parts) for n in range(parts)):
             yield max(start - margin, 0), start, stop, min(stop + margin, length)
 
+    def window(top: int, bottom: int, left: int, right: int) -> tuple[slice, ...]:
+        return slice(None), slice(4 * top, 4 * bottom), slice(4 * left, 4 * right)
+
     for above, top, bottom, below in spans(cells.shape[1]):
         for before, left, right, after in spans(cells.shape[2]):
-            part = (
-                planes[:, 4 * above : 4 * below, 4 * before : 4 * after],
-                cells[:, above:below, before:after],
-            )
+            part = planes[window(above, below, before, after)], cells[:, above:below, before:after]
             found = of_tile(*part, canvas.step, (above, before), layers)
-            found = found[
-                :,
-                4 * (top - above) : 4 * (bottom - above),
-                4 * (left - before) : 4 * (right - before),
-            ]
-            out[:, 4 * top : 4 * bottom, 4 * left : 4 * right] = found
+            inner = window(top - above, bottom - above, left - before, right - before)
+            out[window(top, bottom, left, right)] = found[inner]
     return out
 
 
@@ -120,9 +115,8 @@ def paint(canvas: Canvas, correction: Tensor, strengths: Sequence[int], axes: Ax
     """The image, uint8 [C, H, W] in whole trees. float64 holds every sum."""
     gains = correction.new_tensor(strengths, dtype=torch.float64) * canvas.step / (1 << GAIN_BITS)
     strips = []
-    for planes, change in zip(
-        torch.from_numpy(canvas.planes).split(256, 1), correction.split(256, 1), strict=True
-    ):
+    parts = (x.split(256, 1) for x in (torch.from_numpy(canvas.planes), correction))
+    for planes, change in zip(*parts, strict=True):
         samples = (change * gains[:, None, None]).add_(0.5).floor_().add_(planes.to(change.device))
         strips.append(axes.to_image(samples.clamp_(-BRIGHTEST, BRIGHTEST)))
     return torch.cat(strips, 1)

@@ -48,11 +48,8 @@ class Scorer:
         """[n² + B, K, M]."""
         count, area = self.orders.shape
         spread = self.analysis.new_zeros(count, area, self.head)
-        spread.scatter_(
-            1,
-            self.orders[:, : self.head, None].expand(-1, -1, self.head),
-            self.analysis[:, : self.head],
-        )
+        places = self.orders[:, : self.head, None].expand(-1, -1, self.head)
+        spread.scatter_(1, places, self.analysis[:, : self.head])
         return torch.cat([spread, self.analysis[:, self.head :]], 1).transpose(0, 1).contiguous()
 
     def weights(self, step: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,9 +59,8 @@ class Scorer:
         """
         scales = ((self.sizes / step).square() + NOISE).sqrt()
         weights = STEEPNESS / scales
-        tail = torch.zeros_like(weights).scatter_(
-            1, self.orders[:, self.head :], weights[:, self.head :]
-        )
+        tail = torch.zeros_like(weights)
+        tail.scatter_(1, self.orders[:, self.head :], weights[:, self.head :])
         constant = STEEPNESS * ((scales / math.sqrt(NOISE)).log() - 1).sum(1)
         return weights[:, : self.head].contiguous(), tail, constant
 
@@ -76,13 +72,10 @@ class Scorer:
         found = []
         for part in patches.split(max(128, CHUNK // len(noise))):
             y = part @ dense
-            costs = (
-                torch.addcmul(noise, y, y, out=y).sqrt_().view(len(y), *head.shape).sum(2)
-                + constant
-            )
+            sizes = torch.addcmul(noise, y, y, out=y).sqrt_()
+            costs = sizes.view(len(y), *head.shape).sum(2) + constant
             if self.head < area:
                 costs.addmm_((unit * part[:, :area]).square_().add_(NOISE).sqrt_(), tail.T)
             found.append(costs.topk(min(count, len(head)), largest=False))
-        return torch.cat([part.values for part in found]), torch.cat(
-            [part.indices for part in found]
-        )
+        least, kinds = zip(*found, strict=True)
+        return torch.cat(least), torch.cat(kinds)

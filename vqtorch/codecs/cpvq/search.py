@@ -18,7 +18,8 @@ from vqtorch.codecs.cpvq.model import Model, Tables
 from vqtorch.codecs.cpvq.preselection import SPLIT, WHOLE, Effort, Plan
 from vqtorch.codecs.cpvq.scoring import Scorer
 from vqtorch.codecs.cpvq.trial import Bench, Guide
-from vqtorch.kernels.threads import compiled, run_parts
+from vqtorch.kernels.compiler import compiled
+from vqtorch.kernels.threads import run_parts
 
 
 @lru_cache(maxsize=4)
@@ -117,9 +118,8 @@ def _trees(
                 chosen = canvas.multiples[plane, 16 * (start + z) :][: 16 << 2 * level]
                 for n in range(len(chosen)):
                     chosen[n] = kept[level, n]
-                contexts.leave_block(
-                    canvas, plane, y, x, level, choices[level, 0], choices[level, 1], chosen
-                )
+                kind, slope = choices[level, 0], choices[level, 1]
+                contexts.leave_block(canvas, plane, y, x, level, kind, slope, chosen)
                 block(tables, canvas, plane, y, x, chosen, bench.scratch)
             if level == TOP:
                 done += 1

@@ -44,27 +44,23 @@ class Tile:
             found = []
             for plane in range(len(source)):
                 places = layout.blocks_at(levels[plane], level)
-                around = (levels.shape[1], levels.shape[2]), places, level, classes.lines
-                patch = torch.cat(
-                    [
-                        layout.squares(source[plane], places, level),
-                        layout.borders(decoded[plane], *around),
-                    ],
-                    1,
-                )
+                blocks_of = (levels.shape[1], levels.shape[2]), places, level, classes.lines
+                patch = _patches(source[plane], decoded[plane], *blocks_of)
                 if plane:
-                    luma = torch.cat(
-                        [
-                            layout.squares(decoded[0], places, level),
-                            layout.borders(decoded[0], *around),
-                        ],
-                        1,
-                    )
+                    luma = _patches(decoded[0], decoded[0], *blocks_of)
                     slope = model.tensors["slopes"][slopes[plane][tuple(places.T)].long()]
                     patch = layout.less_slope(patch, luma, slope[:, None].int()).short()
                 found.append(patch)
             patch = torch.cat(found)
             yield patch - layout.border_mean(patch[:, side**2 :], side, classes.lines).short()
+
+
+def _patches(
+    inside: Tensor, around: Tensor, grid: tuple[int, int], cells: Tensor, level: int, lines: int
+) -> Tensor:
+    """The blocks of one plane, each followed by its border in another."""
+    borders = layout.borders(around, grid, cells, level, lines)
+    return torch.cat([layout.squares(inside, cells, level), borders], 1)
 
 
 def survey(
@@ -98,9 +94,8 @@ def _view(image: Tensor, side: int, random: torch.Generator) -> Tensor:
     zoom = 1 if zoom < 0.8 else 1 + 7 * (zoom - 0.8)
     for dim, at in ((1, y), (2, x)):
         length = min(math.ceil(side / zoom), image.shape[dim])
-        length -= (
-            0 if length < 2 * SIDES[TOP] or length < image.shape[dim] else SIDES[TOP]
-        )  # room to shift the grid
+        if length == image.shape[dim] >= 2 * SIDES[TOP]:
+            length -= SIDES[TOP]  # room to shift the grid
         image = image.narrow(dim, int(at * (image.shape[dim] - length + 1)), length)
     view = (colour.to_grey(image) if grey < 0.1 else image).float()
     if zoom > 1:

@@ -8,12 +8,13 @@ import numpy as np
 
 from vqtorch.bitstream import ranges
 from vqtorch.bitstream.ranges import Stream
-from vqtorch.codecs.cpvq import contexts, layout
+from vqtorch.codecs.cpvq import contexts
 from vqtorch.codecs.cpvq import features as f
+from vqtorch.codecs.cpvq.compiled import node_at
 from vqtorch.codecs.cpvq.contexts import Context
-from vqtorch.codecs.cpvq.layout import CLASS, LEVEL, SIDES, SLOPE, TREE, Canvas
+from vqtorch.codecs.cpvq.layout import CLASS, LEVEL, SIDES, SLOPE, Canvas
 from vqtorch.codecs.cpvq.model import Tables
-from vqtorch.kernels.threads import compiled, int64
+from vqtorch.kernels.compiler import compiled, int64
 
 
 class Log(NamedTuple):
@@ -77,11 +78,8 @@ def _run(
     log: Log,
 ) -> None:
     _, rows, columns, _ = canvas.cells.shape
-    across = -(-columns // TREE)
     while at < stop:
-        tree, z = divmod(at, TREE * TREE)
-        y, x = tree // across * TREE + layout.Z_ROWS[z], tree % across * TREE + layout.Z_COLUMNS[z]
-        level = layout.Z_LEVELS[z]
+        y, x, level = node_at(at, columns)
         while y < rows and x < columns:
             contexts.enter_block(tables, canvas, plane, y, x, level, context)
             entry = log.blocks[_new_entry(log.blocks, log.lengths[:1], context.block_rows)]
@@ -94,21 +92,13 @@ def _run(
                 level -= 1
                 continue
 
-            kind = _symbol(
-                tables,
-                stream,
-                book.first,
-                len(book.orders),
-                drift,
-                context,
-                cell[CLASS] - book.first,
-            )
+            kind = cell[CLASS] - book.first
+            kind = _symbol(tables, stream, book.first, len(book.orders), drift, context, kind)
             entry[-2], slope = kind, 0
             if plane:
-                first = tables.classes + len(SIDES)
-                entry[-1] = slope = _symbol(
-                    tables, stream, first, len(tables.slopes), drift, context, int64(cell[SLOPE])
-                )
+                first, slope = tables.classes + len(SIDES), int64(cell[SLOPE])
+                slope = _symbol(tables, stream, first, len(tables.slopes), drift, context, slope)
+                entry[-1] = slope
             multiples = canvas.multiples[plane, 16 * at :][: 16 << 2 * level]
             _coefficients(tables, stream, level, kind, canvas.step, drift, context, log, multiples)
             contexts.leave_block(canvas, plane, y, x, level, book.first + kind, slope, multiples)

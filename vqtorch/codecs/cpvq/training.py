@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.codebooks.vectors import Reservoir
 from vqtorch.codecs.cpvq import design, network, odds, syntax
 from vqtorch.codecs.cpvq.layout import FRACTION, SIDES
@@ -17,23 +18,14 @@ from vqtorch.deblocking import muon
 from vqtorch.errors import Error, ModelError, naming
 from vqtorch.io import checkpoints
 from vqtorch.io.datasets import ImageStream
-from vqtorch.training import Run, check_bounds
+from vqtorch.training import Run
 from vqtorch.transforms.distortion import decibels
 
 TILE = 512
 SHARES, LINES = (0.5, 1, 0.625, 0.25), (3, 3, 2, 2)  # for each size: of the classes; of the border
 HEAD, HIDDEN = 64, 32
 SLOPES = (0, 1, -1, 2, -2, 3, -3, 5, -5, 8, -8, 12, -12, 18, -18, 27, -27)
-TRANSITIONS = (
-    (0, 2),
-    (5, 7),
-    (1, 3),
-    (6, 4),
-    (2, 0),
-    (4, 6),
-    (3, 1),
-    (7, 5),
-)  # 1.1 dB over a scalar
+TRANSITIONS = ((0, 2), (5, 7), (1, 3), (6, 4), (2, 0), (4, 6), (3, 1), (7, 5))  # of the trellis
 PACES = (11, 7)
 LOGGED = {"blocks": (2_000_000, 4), "coefficients": (6_000_000, 1)}  # entries kept, and epochs
 FILTER_PATCHES, FILTER_BATCH = 8000, 8
@@ -53,7 +45,7 @@ class Settings:
     init: str | None = None  # a checkpoint to adapt, whose sizes then stand
 
     def __post_init__(self) -> None:
-        check_bounds(
+        checks.bounds(
             self,
             classes=(1, MOST_CLASSES),
             tiles=(1, 10**7),
@@ -68,7 +60,7 @@ class Settings:
         if self.filter_width % 16:
             raise Error(f"filter_width must be a multiple of 16, not {self.filter_width}")
         if self.init is not None:
-            object.__setattr__(self, "init", str(self.init))
+            object.__setattr__(self, "init", str(checks.path(self.init, "init")))
 
 
 def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
@@ -122,9 +114,8 @@ class _Pass:
     ) -> None:
         self.run, self.model = run, Model(run.kept("model"))
         self.random = run.random(purpose, run.team.rank)
-        self._tiles = survey(
-            images, self.model, -(-settings.tiles // run.team.size), side, self.random
-        )
+        share = -(-settings.tiles // run.team.size)
+        self._tiles = survey(images, self.model, share, side, self.random)
         self._logs = {name: self.reservoir(size) for name, (size, _) in LOGGED.items()}
         self._totals = torch.zeros(3, dtype=torch.float64, device=run.device)
 
@@ -135,10 +126,8 @@ class _Pass:
         for tile in self._tiles:
             log = syntax.Log.of(tile.source.numel() // 10, tile.source.numel())
             size = len(syntax.write(self.model.tables, tile.canvas, log))
-            for reservoir, entries, length in zip(
-                self._logs.values(), log, log.lengths, strict=False
-            ):
-                reservoir.add(torch.from_numpy(entries[:length]).to(self.run.device))
+            for name, entries, length in zip(LOGGED, log, log.lengths, strict=False):
+                self._logs[name].add(torch.from_numpy(entries[:length]).to(self.run.device))
             error = (tile.source.cpu() - torch.from_numpy(tile.canvas.planes)) / FRACTION
             psnr = decibels(float(error.square().sum()) / (3 * error[0].numel()) + 1 / 12)
             self._totals += self._totals.new_tensor([8 * size / error[0].numel(), psnr, 1])

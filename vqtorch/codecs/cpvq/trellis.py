@@ -10,7 +10,7 @@ from vqtorch.codecs.cpvq.contexts import Context
 from vqtorch.codecs.cpvq.layout import SIDES, TOP
 from vqtorch.codecs.cpvq.model import LOGITS, Tables
 from vqtorch.codecs.cpvq.scoring import LAMBDA
-from vqtorch.kernels.threads import compiled
+from vqtorch.kernels.compiler import compiled
 
 AUDIBLE = 1.05  # steps: a block ends with a coefficient above this
 CHEAPEST = 3.0  # bits: what is coded hardly ever costs less, error included
@@ -118,22 +118,18 @@ def quantize(
                 while index - 2 >= 2 << width:
                     cost = cost + decide(min(f.LONGER + width, f.DECISIONS - 1))[1] + 1
                     width = width + 1
-                extend(
-                    place, state, index, cost + decide(min(f.LONGER + width, f.DECISIONS - 1))[0]
-                )
+                stop, _ = decide(min(f.LONGER + width, f.DECISIONS - 1))
+                extend(place, state, index, cost + stop)
 
         silence, least = silence - size**2 / LAMBDA, least - min(size**2 / LAMBDA, CHEAPEST)
         if size > AUDIBLE:  # the map of magnitudes is too large for each survivor to have its own
-            contexts.spread(
-                context, book.orders[kind, place], level, int(min(size + 0.5, f.LOUDEST))
-            )
+            rounded = int(min(size + 0.5, f.LOUDEST))
+            contexts.spread(context, book.orders[kind, place], level, rounded)
 
     if end >= 0:
         out[end:] = 0
         for place in range(end - 1, -1, -1):
-            end_state, magnitude = (
-                trellis.steps[place, end_state, 0],
-                trellis.steps[place, end_state, 1],
-            )
+            taken = trellis.steps[place, end_state]
+            end_state, magnitude = taken[0], taken[1]
             out[place] = -magnitude if values[place] < 0 else magnitude
     return best

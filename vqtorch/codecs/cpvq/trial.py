@@ -20,8 +20,8 @@ from vqtorch.codecs.cpvq.layout import (
 from vqtorch.codecs.cpvq.model import TRANSFORM_BITS, Tables
 from vqtorch.codecs.cpvq.scoring import NOISE, Scorer
 from vqtorch.codecs.cpvq.trellis import Trellis
+from vqtorch.kernels.compiler import compiled, int64
 from vqtorch.kernels.simd import LANES, fma, load, splat, store
-from vqtorch.kernels.threads import compiled, int64
 
 CONTENDERS = 64  # at most: a shortlist, and three classes that the context suggests
 HOPELESS = 14.0  # bits: a class whose score is this far behind is not quantized
@@ -39,9 +39,8 @@ class Guide(NamedTuple):
     @classmethod
     def of(cls, scorer: Scorer, cosines: np.ndarray, step: int) -> "Guide":
         both = np.stack([cosines, cosines.T]).astype(np.float32) / 2**TRANSFORM_BITS
-        return cls._make(
-            [*(x.cpu().numpy() for x in (scorer.in_lanes, *scorer.weights(step))), both]
-        )
+        arrays = (x.cpu().numpy() for x in (scorer.in_lanes, *scorer.weights(step)))
+        return cls._make([*arrays, both])
 
 
 class Bench(NamedTuple):
@@ -64,6 +63,7 @@ class Bench(NamedTuple):
     @classmethod
     def of(cls, tables: Tables) -> "Bench":
         area, scratch = SIDES[TOP] ** 2, Scratch.new()
+        head = max(book.transforms.shape[1] for book in tables.books)
         return cls._make(
             [
                 Context.of(tables),
@@ -71,9 +71,7 @@ class Bench(NamedTuple):
                 scratch,
                 *np.zeros((5, area), np.float32),
                 np.zeros(area + len(scratch.border), np.float32),
-                np.zeros(
-                    (CONTENDERS, max(b.transforms.shape[1] for b in tables.books)), np.float32
-                ),
+                np.zeros((CONTENDERS, head), np.float32),
                 np.zeros(CONTENDERS, np.int64),
                 np.zeros(CONTENDERS),
                 0 * tables.blocks.biases,
@@ -133,9 +131,8 @@ def attempt(
             break
         bench.scores[n], order = np.inf, book.orders[kind]
         for at in range(len(values)):
-            values[at] = (
-                bench.heads[n, at] if at < guide.head.shape[1] else bench.spectrum[order[at]]
-            )
+            in_head = at < guide.head.shape[1]
+            values[at] = bench.heads[n, at] if in_head else bench.spectrum[order[at]]
         name = np.log2(weight / context.weights[kind])
         cost = trellis.quantize(
             tables, level, kind, canvas.step, values, best - name, beam, context, bench.trellis, out
@@ -180,11 +177,10 @@ def _prepare(
     """Fill the spectrum, its sizes, and the border of the patch."""
     plane, y, x, level = place
     book, side, unit = tables.books[level], 4 << level, STEP_FRACTION / FRACTION / canvas.step
-    mean = border(
-        canvas, plane, y, x, level, book.lines, tables.slopes[slope], bench.scratch.border
-    )
+    multiple = tables.slopes[slope]
+    mean = border(canvas, plane, y, x, level, book.lines, multiple, bench.scratch.border)
     _, length, head = book.predictors.shape
-    samples, share = bench.patch[head:], np.float32(tables.slopes[slope] / (1 << SLOPE_BITS))
+    samples, share = bench.patch[head:], np.float32(multiple / (1 << SLOPE_BITS))
     for n in range(length):
         samples[n] = unit * bench.scratch.border[n]
     for n in range(side * side):
@@ -245,9 +241,8 @@ def _choose_slope(
         if not _among(slope, bench.kinds[:n]):
             _prepare(tables, canvas, place, slope, bench)
             bits = np.log2(weight / bench.context.weights[slope])
-            cost = bits + _score(
-                guide, tables.books[level].orders[kind], kind, bench, bench.heads[0]
-            )
+            order = tables.books[level].orders[kind]
+            cost = bits + _score(guide, order, kind, bench, bench.heads[0])
             if cost < best:
                 best, winner, spent = cost, slope, bits
     return winner, spent

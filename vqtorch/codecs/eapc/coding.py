@@ -117,12 +117,8 @@ def parse(payload: bytes, shape: Shape, model: Model) -> Iterator[Plane]:
         allocation = allocate(side, targets, bool(payload[0]), model)
         indices = zeros(count, 4, 2, STAGES, dtype=torch.uint8)
         syntax.code_indices(reader, indices, allocation)
-        yield Plane(
-            [min(max(c, -wavefront.LIMIT), wavefront.LIMIT) for c in corners],
-            side,
-            allocation,
-            indices,
-        )
+        corners = [min(max(value, -wavefront.LIMIT), wavefront.LIMIT) for value in corners]
+        yield Plane(corners, side, allocation, indices)
 
 
 class Replay:
@@ -154,12 +150,8 @@ def reconstruct_compiled(planes: Iterable[Plane], grid: tuple[int, int], model: 
     decoded = []
     for plane in planes:
         decoded.append(torch.empty(8 * grid[0], 8 * grid[1], dtype=torch.int16))
-        given = (
-            plane.side.flat,
-            plane.side.predictors,
-            plane.residuals(model),
-            torch.tensor(plane.corners),
-        )
+        side, corners = plane.side, torch.tensor(plane.corners)
+        given = side.flat, side.predictors, plane.residuals(model), corners
         compiled.reconstruct(*(t.numpy() for t in (*given, model.weights, decoded[-1])))
     return torch.stack(decoded)
 

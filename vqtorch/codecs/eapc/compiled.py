@@ -4,7 +4,7 @@ import numpy as np
 
 from vqtorch.codecs.eapc.model import WEIGHT_BITS
 from vqtorch.codecs.eapc.wavefront import LIMIT
-from vqtorch.kernels.threads import compiled
+from vqtorch.kernels.compiler import compiled
 
 
 @compiled()
@@ -24,10 +24,8 @@ def reconstruct(
             y, x = 8 * top + 4 * (which // 2), 8 * left + 4 * (which % 2)
             for k in range(8):
                 near, far = scale * (k % 4), scale * (k % 4) + scale - 1
-                pair = _beside(plane, corners, y, x, k < 4, near) + _beside(
-                    plane, corners, y, x, k < 4, far
-                )
-                border[k] = pair + 1 >> 1
+                one = _beside(plane, corners, y, x, k < 4, near)
+                border[k] = one + _beside(plane, corners, y, x, k < 4, far) + 1 >> 1
             for pixel in range(16):
                 total = 1 << WEIGHT_BITS - 1
                 for k in range(8):

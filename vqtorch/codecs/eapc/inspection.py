@@ -43,15 +43,11 @@ def statistics(payload: bytes, shape: Shape, model: Model) -> dict[str, float]:
 def modes(payload: bytes, shape: Shape, model: Model) -> tuple[str, Tensor]:
     """A legend, and a picture [3, H, W] of how each block of the first plane was coded."""
     _, side, allocation, _ = next(coding.parse(payload, shape, model))
-    kinds = side.predictors.where(
-        ~side.flat[:, None], 5 + (side.modes[:, None] == Mode.EMPTY).long()
-    )
-    colours = torch.tensor(_COLOURS, device=model.device, dtype=torch.uint8)[kinds].permute(
-        2, 0, 1
-    )[..., None]
-    pixels = colours.where(
-        model.masks[allocation.shapes[..., 0]], colours // 8 * 5
-    )  # [3, G, 4, 16]
+    flat_kinds = 5 + (side.modes[:, None] == Mode.EMPTY).long()
+    kinds = flat_kinds.where(side.flat[:, None], side.predictors)
+    colours = kinds.new_tensor(_COLOURS, dtype=torch.uint8).T[:, kinds, None]
+    first_halves = model.masks[allocation.shapes[..., 0]]
+    pixels = colours.where(first_halves, colours // 8 * 5)  # [3, G, 4, 16]
     groups = blocks.from_blocks(pixels.unflatten(2, (2, 2)), 4).flatten(-2)
     picture = blocks.from_blocks(groups.unflatten(1, coding.grid_of(*shape[1:])), 8)
     return _LEGEND, picture[:, : shape[1], : shape[2]]

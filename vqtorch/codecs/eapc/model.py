@@ -12,23 +12,8 @@ from vqtorch.errors import ModelError
 from vqtorch.io.checkpoints import Checkpoint
 
 SIGMAS = (
-    0.42,
-    1.3,
-    2.24,
-    3.24,
-    4.31,
-    5.47,
-    6.73,
-    8.11,
-    9.63,
-    11.3,
-    13.3,
-    15.5,
-    18.1,
-    21.3,
-    25.4,
-    31,
-)
+    0.42, 1.3, 2.24, 3.24, 4.31, 5.47, 6.73, 8.11, 9.63, 11.3, 13.3, 15.5, 18.1, 21.3, 25.4, 31,
+)  # fmt: skip
 
 STAGES, STAGE_BITS = 3, 8
 MOST_BITS = STAGES * STAGE_BITS

@@ -55,12 +55,8 @@ class Search:
 
     def _power(self, pixels: Tensor, borders: Tensor) -> Tensor:
         """The mean square of e (Eq. 2.16) under each predictor: [..., 16], [..., 8] -> [..., 5]."""
-        return (
-            (torch.cat([pixels, borders], -1) @ self._errors)
-            .unflatten(-1, (-1, 16))
-            .square()
-            .mean(-1)
-        )
+        errors = torch.cat([pixels, borders], -1) @ self._errors
+        return errors.unflatten(-1, (-1, 16)).square().mean(-1)
 
     def _level(self, power: Tensor) -> Tensor:
         return torch.bucketize(power.sqrt(), self._thresholds)
@@ -77,11 +73,8 @@ class Search:
         levels = self._level(powers[..., 0].mean(-1))
         bits = self.model.bits(0, levels, targets)
         flat = bits <= 2  # th1
-        edge = (
-            ~flat
-            & (self._sigmas[levels] > EDGE_SIGMA * 2**PIXEL_BITS)
-            & self.tools.predictor_choice
-        )
+        busy = self._sigmas[levels] > EDGE_SIGMA * 2**PIXEL_BITS
+        edge = ~flat & busy & self.tools.predictor_choice
 
         lowest, best = powers.min(-1)
         levels = self._level(lowest.mean(-1)).where(edge, levels)
@@ -89,11 +82,8 @@ class Search:
 
         small = blocks.to_blocks(pixels, 2).mean(-1).flatten(-2)
         border = wavefront.halved(above, left)
-        missed = (
-            (small - wavefront.predict(border, torch.zeros_like(modes), self.model))
-            .square()
-            .mean(-1)
-        )
+        predicted = wavefront.predict(border, torch.zeros_like(modes), self.model)
+        missed = (small - predicted).square().mean(-1)
         allowed = EMPTY_SHARE * 4**PIXEL_BITS * 10 ** (targets / (10 * DECIBEL))
         least, most = torch.cat([pixels.flatten(-2), above, left], -1).aminmax(dim=-1)
         empty = (flat & (missed <= allowed)) | ((most - least) ** 2 <= allowed)
@@ -125,8 +115,6 @@ def quantize(vectors: Tensor, allocation: Allocation, model: Model) -> Tensor:
         books = (allocation.shapes * STAGES + stage) * (STAGE_BITS + 1) + bits
         indices.append(model.bank.search(left.reshape(-1, 16), books.flatten()).view(bits.shape))
         if stage + 1 < STAGES:
-            left = (
-                left
-                - model.codeword(allocation.shapes, stage, bits, indices[-1]) / 2**CODEWORD_BITS
-            )
+            codewords = model.codeword(allocation.shapes, stage, bits, indices[-1])
+            left = left - codewords / 2**CODEWORD_BITS
     return torch.stack(indices, -1).byte()

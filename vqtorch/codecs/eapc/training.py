@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.codebooks import cascade
 from vqtorch.codebooks.bank import Owned
 from vqtorch.codebooks.vectors import Vectors, rebatch
@@ -14,7 +15,7 @@ from vqtorch.codecs.eapc import coding, predictors, wavefront
 from vqtorch.codecs.eapc.allocation import allocate, group_targets
 from vqtorch.codecs.eapc.model import FLAT_SHAPE, SHAPES, STAGE_BITS, STAGES, Model, masks_of
 from vqtorch.codecs.eapc.search import Search, Tools
-from vqtorch.training import Run, check_bounds
+from vqtorch.training import Run
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
 
@@ -29,7 +30,7 @@ class Settings:
     rounds: int = 2  # of coding the images, and designing anew from their residuals
 
     def __post_init__(self) -> None:
-        check_bounds(self, sample=(1 << STAGE_BITS, 1 << 22), rounds=(1, 100))
+        checks.bounds(self, sample=(1 << STAGE_BITS, 1 << 22), rounds=(1, 100))
 
 
 def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
@@ -77,12 +78,8 @@ def _mixed(real: Tensor, modelled: Tensor, random: torch.Generator) -> Tensor:
     pairs = torch.stack([real, -real], 1).flatten(0, 1) if len(real) < len(modelled) else real
     joined = torch.cat([pairs, modelled])[: len(modelled)]
     order = torch.randperm(len(joined) // 2, generator=random).to(real.device)
-    return torch.cat(
-        [
-            joined[: 2 * len(order)].unflatten(0, (-1, 2))[order].flatten(0, 1),
-            joined[2 * len(order) :],
-        ]
-    )
+    paired, odd = joined.tensor_split([2 * len(order)])
+    return torch.cat([paired.unflatten(0, (-1, 2))[order].flatten(0, 1), odd])
 
 
 def _cascades(vectors: Tensor, masks: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -111,11 +111,8 @@ def _diagonal(
     def decode(which: slice, *borders: Tensor) -> tuple[Tensor, ...]:
         stacked = torch.cat(borders, -1).unflatten(-1, (-1, 8))
         predictions = predict(stacked, side.predictors[..., which], model)
-        return (
-            (predictions + source.residuals(groups, which, predictions))
-            .clamp(-LIMIT, LIMIT)
-            .unbind(-2)
-        )
+        pixels = predictions + source.residuals(groups, which, predictions)
+        return pixels.clamp(-LIMIT, LIMIT).unbind(-2)
 
     own = torch.cat([above[..., :4], left[..., :4]], -1)
     (first,) = decode(slice(0, 1), halved(above, left).where(flat, own))

@@ -117,11 +117,8 @@ def parse(payload: bytes, shape: Shape, model: Model) -> tuple[Header, list[Symb
     grid = -(-height // BLOCK), -(-width // BLOCK)
     symbols = [Symbols.zeros(math.prod(grid), model) for _ in range(count)]
     blank = ((plane, plane.classes.float()) for plane in symbols)
-    return (
-        header,
-        symbols,
-        list(code_planes(entropy.Reader(model.tables, data), grid, blank, model)),
-    )
+    planes = list(code_planes(entropy.Reader(model.tables, data), grid, blank, model))
+    return header, symbols, planes
 
 
 def decode(payloads: Sequence[bytes], shape: Shape, model: Model) -> Tensor:

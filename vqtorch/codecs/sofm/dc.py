@@ -58,13 +58,10 @@ def code(
     def settle(rows: Tensor, guess: Tensor, spread: Tensor, depth: int, tier: int) -> None:
         step = STEPS[min(depth, DC_LEVELS - 1)]
         wanted = (UNIT * target[rows] - guess) / step
-        given = (
-            (wanted.abs() + ROUNDING).clamp_max(2 ** (DC_LENGTHS - 1) - 1).floor().copysign(wanted)
-        )
+        size = (wanted.abs() + ROUNDING).clamp_max(2 ** (DC_LENGTHS - 1) - 1).floor()
         context = (kind[rows], tier, level(spread, SPREAD_EDGES), busy[rows])
-        dc[rows] = (guess + step * coder.integers("dc", context, given.long())).clamp(
-            -1 << 20, 1 << 20
-        )
+        gaps = coder.integers("dc", context, size.copysign(wanted).long())
+        dc[rows] = (guess + step * gaps).clamp(-1 << 20, 1 << 20)
 
     corner = dc.new_zeros(1)
     settle(corner, corner, corner + SPREAD_EDGES[-1], DC_LEVELS, DC_LEVELS)

@@ -36,15 +36,13 @@ def design(ac: Tensor, weights: Tensor, settings: Settings, run: Run) -> None:
     probability = torch.bincount(classes, minlength=settings.classes) / len(classes)
     for _ in run.steps("partition"):
         variances = cells.centroids(torch.ones_like(state["centroids"]))
-        state["layout"] = run.team.agree(
-            partition.design(variances, probability, settings.subvectors)
-        )
+        layout = partition.design(variances, probability, settings.subvectors)
+        state["layout"] = run.team.agree(layout)
         run.report()
 
     rows = _first_of_each(classes, PER_CODEWORD << settings.codebook_bits)
-    books = classes[rows, None] * settings.subvectors + torch.arange(
-        settings.subvectors, device=ac.device
-    )
+    parts = torch.arange(settings.subvectors, device=ac.device)
+    books = classes[rows, None] * settings.subvectors + parts
     data = Owned(
         partition.divide(residual[rows], state["layout"][classes[rows]]).flatten(0, 1),
         books.flatten(),

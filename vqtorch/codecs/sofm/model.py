@@ -136,13 +136,11 @@ class Model:
             {name: get(f"table/{name}", torch.int16, *shape) for name, shape in shapes.items()},
         )
         stored = model.present[..., None] & model.real[:, None]
-        model.codebooks.masked_scatter_(
-            stored, get("codewords", torch.int16, int(stored.sum())) / UNIT
-        )
+        codewords = get("codewords", torch.int16, int(stored.sum()))
+        model.codebooks.masked_scatter_(stored, codewords / UNIT)
         costs = (model.class_costs, model.onset_costs, model.length_costs)
-        if not all(map(entropy.is_table, model.tables.values())) or not all(
-            c.isfinite().all() for c in costs
-        ):
+        finite = all(cost.isfinite().all() for cost in costs)
+        if not (finite and all(map(entropy.is_table, model.tables.values()))):
             raise ModelError("damaged: its tables are not probabilities")
         return model
 

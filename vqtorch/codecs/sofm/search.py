@@ -51,9 +51,8 @@ def _shortlist(ac: Tensor, model: Model) -> Tensor:
     """[N, rivals]: the paper's class, which is the nearest, and the most promising others."""
     nearest, distance = kernels.search(ac, model.centroids)
     scores = torch.addmm(model.centroids.square().sum(1), ac, model.centroids.T, alpha=-2)
-    scores = (
-        scores / (distance.float() / COVERED).clamp_min(1)[:, None] + LAMBDA * model.class_costs
-    )
+    scores /= (distance.float() / COVERED).clamp_min(1)[:, None]
+    scores += LAMBDA * model.class_costs
     scores.scatter_(1, nearest[:, None], -torch.inf)
     return scores.topk(min(RIVALS, len(model.centroids)), largest=False).indices
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from vqtorch import checks
 from vqtorch.errors import Error
-from vqtorch.training import check_bounds
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Settings:
     views: int = 1  # of each image in a pass, each with its own flip, shift and step size
 
     def __post_init__(self) -> None:
-        check_bounds(
+        checks.bounds(
             self,
             classes=(1, 1024),
             subvectors=(2, 21),
@@ -28,7 +28,6 @@ class Settings:
             passes=(0, 10_000),
             views=(1, 1024),
         )
-        if self.codebooks not in ("sofm", "lbg"):
-            raise Error(f"codebooks must be 'sofm' or 'lbg', not {self.codebooks!r}")
+        checks.one_of(self.codebooks, "design of codebooks", ("sofm", "lbg"))
         if self.classes << self.codebook_bits > 1 << 20:
             raise Error("the model would be too large: use fewer classes or codebook bits")

@@ -5,9 +5,8 @@ from torch import Tensor
 
 from vqtorch.bitstream import neighbours
 from vqtorch.bitstream.entropy import Coder, bit_length
-from vqtorch.codecs.sofm import model as constants
 from vqtorch.codecs.sofm import partition
-from vqtorch.codecs.sofm.model import UNIT, Model
+from vqtorch.codecs.sofm.model import CLASS_EDGES, NEAR_EDGES, OWN_EDGES, UNIT, Model
 from vqtorch.codecs.sofm.search import CHUNK, Symbols
 
 
@@ -25,10 +24,8 @@ def code(
     magnitudes = model.integer_centroids.abs().sum(1)
     for turn, rows in enumerate(passes):
         weight = neighbours.around(known, grid)[rows]
-        near = level(
-            neighbours.around(shape, grid)[rows] // weight.clamp_min(1), constants.CLASS_EDGES
-        )
-        near = (1 + near) * (weight > 0)
+        near = neighbours.around(shape, grid)[rows] // weight.clamp_min(1)
+        near = (1 + level(near, CLASS_EDGES)) * (weight > 0)
         classes = coder.symbols("class", (kind[rows], turn, near), symbols.classes[rows])
         classes = symbols.classes[rows] = classes.clamp_max(len(magnitudes) - 1)
         shape[rows], known[rows] = magnitudes[classes], 1
@@ -38,15 +35,10 @@ def code(
     halves = [torch.cat(passes[:2]), passes[2]]
     for subvector in range(model.layout.shape[1]):
         for rows in halves:
-            near = neighbours.around(prior + detail, grid)[rows] // neighbours.around(known, grid)[
-                rows
-            ].clamp_min(1)
+            weight = neighbours.around(known, grid)[rows]
+            near = neighbours.around(prior + detail, grid)[rows] // weight.clamp_min(1)
             own = detail[rows] // max(subvector, 1)
-            context = (
-                kind[rows],
-                level(own, constants.OWN_EDGES),
-                level(near, constants.NEAR_EDGES),
-            )
+            context = kind[rows], level(own, OWN_EDGES), level(near, NEAR_EDGES)
             detail[rows] += _code_subvector(coder, symbols, rows, subvector, context, model)
             known[rows] += 1
     return shape + detail
@@ -85,9 +77,8 @@ def dequantize(symbols: Symbols, model: Model) -> Tensor:
     """The AC coefficients, int32 [N, 63], in sixteenths of the step."""
     parts = []
     for classes, indices, remainders in zip(*(f.split(CHUNK) for f in symbols), strict=True):
-        subvectors = (
-            model.integer_codebooks[model.books(classes), indices.long()] + UNIT * remainders.int()
-        )
+        codewords = model.integer_codebooks[model.books(classes), indices.long()]
+        subvectors = codewords + UNIT * remainders.int()
         layout = model.layout.index_select(0, classes)
         parts.append(partition.join(subvectors, layout) + model.integer_centroids[classes])
     return torch.cat(parts)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
+from vqtorch import checks
 from vqtorch.bitstream.entropy import Reader
-from vqtorch.codecs import models
+from vqtorch.codecs import SCALES, models
 from vqtorch.codecs.rate import Target
 from vqtorch.codecs.video import stream
 from vqtorch.codecs.video.encoder import Encoder
@@ -21,8 +21,6 @@ from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
 from vqtorch.motion import KEY_INTERVAL
 from vqtorch.motion.api import Estimator
 from vqtorch.transforms.distortion import decibels, squared_error
-
-SCALES = (1, 2, 4)
 
 
 class Summary(NamedTuple):
@@ -63,7 +61,9 @@ def encode_clip(
 
     Returns a named tuple of `frames`, `size`, `bpp`, `psnr` and `quality`.
     """
-    target, search = Target(bpp, psnr, size, quality), estimator(method, block, radius, subpel)
+    target = Target(bpp, psnr, size, quality)
+    search = estimator(method=method, block=block, radius=radius, subpel=subpel)
+    checks.callback(callback)
     where = devices.checked(device)
     loaded = models.for_encoding("video", model, where)
     source = clips.Clip(clip, frame_size, fps, max_pixels, max_frames)
@@ -85,16 +85,16 @@ def encode_clip(
         size, pixels = size + len(data), frames * area
         return Summary(frames, size, 8 * size / pixels, decibels(error / pixels), quality)
 
-    with files.replacing(path) as put:
+    with files.replacing(checks.path(path, "path")) as put:
         if not target.needs_search:
             return attempt(target.fixed_quality(), put)
         return attempt(target.meet(attempt, area * sum(1 for _ in source)).quality, put)
 
 
-def estimator(method: str, block: int, radius: int, subpel: int) -> Estimator:
-    checked = Estimator(method, block, radius, subpel)
-    if block < 1 << TOP:
-        raise Error(f"a clip is coded in blocks of at least {1 << TOP}, not {block}")
+def estimator(**settings: Any) -> Estimator:
+    checked = Estimator(**settings)
+    if checked.block < 1 << TOP:
+        raise Error(f"a clip is coded in blocks of at least {1 << TOP}, not {checked.block}")
     return checked
 
 
@@ -114,8 +114,9 @@ def decode_clip(
     A `scale` of 2 or 4 gives half or quarter size, from only the layers needed. A file that is cut
     short gives its whole frames, and a `Notice`. Returns the number of frames.
     """
-    if scale not in SCALES:
-        raise Error(f"scale must be 1, 2 or 4, not {scale!r}")
+    checks.one_of(scale, "scale", SCALES)
+    checks.callback(callback)
+    output = checks.path(output, "output")
     with _opened(path) as stored:
         with naming(path):
             check_pixels(stored.format.width, stored.format.height, max_pixels)
@@ -134,11 +135,11 @@ def decode_clip(
                         callback(count)
                 _check_end(path, stored, count)
 
-        return clips.write(frames(), stored.format.reduced(int(scale)), Path(output))
+        return clips.write(frames(), stored.format.reduced(int(scale)), output)
 
 
 def describe(path: files.PathLike) -> dict[str, Any]:
-    """Check every packet of a clip, and say what it holds."""
+    """Check every packet of a clip, and say what it holds beyond its container's header."""
     frames, keys, layers = 0, 0, dict.fromkeys(("quarter", "half", "full"), 0)
     with _opened(path) as stored, naming(path):
         for coded in stored.frames():
@@ -161,7 +162,7 @@ def describe(path: files.PathLike) -> dict[str, Any]:
 @contextmanager
 def _opened(path: files.PathLike) -> Iterator[stream.Stored]:
     with naming(path):
-        file = Path(path).open("rb")  # noqa: SIM115
+        file = checks.path(path, "path").open("rb")
     with file:
         with naming(path):
             stored = stream.Stored(file)

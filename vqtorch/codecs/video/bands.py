@@ -120,9 +120,8 @@ class BandCoder:
 
         context = spread[escaped].repeat_interleave(4)
         scalars = context if x is None else x[escaped].round().long().flatten()
-        values[escaped] = UNIT * coder.integers(self.escapes[int(key)], (context,), scalars).view(
-            -1, 4
-        )
+        scalars = coder.integers(self.escapes[int(key)], (context,), scalars)
+        values[escaped] = UNIT * scalars.view(-1, 4)
         return values
 
 

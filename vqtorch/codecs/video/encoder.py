@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from vqtorch import checks
 from vqtorch.bitstream.entropy import Writer
 from vqtorch.codecs.video.bands import LAMBDA, Witness
 from vqtorch.codecs.video.frames import LAYERS, TOP, Group, Motion
@@ -10,7 +11,6 @@ from vqtorch.codecs.video.stream import Coded
 from vqtorch.io.clips import Format, Frame
 from vqtorch.motion import hierarchy, prediction
 from vqtorch.motion.api import Estimator
-from vqtorch.training import check_bounds
 from vqtorch.transforms import blocks
 from vqtorch.transforms.distortion import squared_error
 
@@ -32,7 +32,7 @@ class Encoder:
         witness: Witness | None = None,
     ) -> None:
         self.estimator, self.key_interval = estimator, key_interval
-        check_bounds(self, key_interval=(1, 1 << 30))
+        checks.bounds(self, key_interval=(1, 1 << 30))
         self.step = 2 ** ((100 - quality) / 12)  # in grey levels
         self.motion = Motion(estimator.block, estimator.subpel, min(estimator.levels, TOP + 1))
         self._new_group = lambda: Group(form, self.motion, model, witness)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vqtorch import kernels
+from vqtorch import checks, kernels
 from vqtorch.bitstream.entropy import bit_length, fade, first_order
 from vqtorch.codebooks.vectors import Vectors
 from vqtorch.codecs.video import bands
@@ -19,7 +19,7 @@ from vqtorch.errors import Error
 from vqtorch.io.clips import Format, Frame
 from vqtorch.motion import prediction
 from vqtorch.motion.api import Estimator
-from vqtorch.training import Run, check_bounds
+from vqtorch.training import Run
 from vqtorch.transforms import colour
 
 SIDE, FRAMES = 192, 3  # of a clip
@@ -36,7 +36,7 @@ class Settings:
     rounds: int = 2  # of coding the clips, and designing anew from their residuals
 
     def __post_init__(self) -> None:
-        check_bounds(self, codebook_bits=(1, 12), sample=(1000, 1 << 26), rounds=(1, 100))
+        checks.bounds(self, codebook_bits=(1, 12), sample=(1000, 1 << 26), rounds=(1, 100))
 
 
 def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:

@@ -1,0 +1,73 @@
+"""What a file is, and how large it claims to be, by its name and header. It needs no torch."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from PIL import Image
+
+from vqtorch.io.files import start_of
+
+# Raster formats only: some of Pillow's other plugins run programs, or take any file for an image.
+_FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "GIF", "TIFF", "BMP", "PPM", "JPEG2000", "QOI", "TGA")
+_IMAGE_SUFFIXES = re.compile(
+    r"\.(a?png|jp[eg]|jpeg|jfif|mpo|webp|avif|gif|tiff?|bmp|p[bgpnf]m|jp2|j2k|qoi|tga)", re.I
+)
+_CLIP_SUFFIXES = re.compile(
+    r"\.(y4m|yuv|mp4|m4v|mov|mkv|webm|avi|mpe?g|m2?ts|ts|ivf|flv|h?26[45])", re.I
+)
+_CLIP_STARTS = re.compile(rb"YUV4MPEG2|\x1aE\xdf\xa3|.{4}ftyp(isom|mp42|qt  )", re.S)
+
+
+@contextmanager
+def opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
+    """An image in Pillow, whose own size limit and warnings on metadata give way to ours."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    Image.init()
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image,
+        ):
+            yield image
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def has_image_suffix(name: str) -> bool:
+    return bool(_IMAGE_SUFFIXES.fullmatch(Path(name).suffix))
+
+
+def is_image(path: Path) -> bool:
+    """Whether a file is meant as an image, by its name or else by its content."""
+    return has_image_suffix(path.name) or _image_size(path) is not None
+
+
+def is_clip(path: Path) -> bool:
+    """Whether a file is meant as a clip, by its name or else by how it starts."""
+    return bool(_CLIP_SUFFIXES.fullmatch(path.suffix) or _CLIP_STARTS.match(start_of(path)))
+
+
+def is_raw(path: Path, sized: bool) -> bool:
+    """Whether a file is raw YUV: by its name or, if its frames were `sized`, for want of a kind."""
+    return path.suffix.lower() == ".yuv" or (sized and not is_clip(path) and not is_image(path))
+
+
+def claimed_size(path: Path) -> tuple[int, int] | None:
+    """The width and height of an image or a Y4M clip, if its header can be read."""
+    if sides := re.match(rb"YUV4MPEG2 W(\d+) H(\d+) ", start_of(path)):
+        return int(sides[1]), int(sides[2])
+    return _image_size(path)
+
+
+def _image_size(path: Path) -> tuple[int, int] | None:
+    if not start_of(path):  # a pipe can be read only once
+        return None
+    try:
+        with opened(path) as image:
+            return None if image.format == "TGA" else image.size  # TGA has no signature
+    except Exception:
+        return None
