@@ -20,8 +20,8 @@ from vqtorch.io.clips import Clip
 from vqtorch.io.images import to_pillow
 from vqtorch.transforms.colour import to_grey
 
-HERE = Path(__file__).parent
-DATA = Path(os.environ.get("VQTORCH_DATA", HERE.parents[1] / "shared" / "data"))
+HERE = Path(__file__).resolve().parent
+DATA = Path(os.environ.get("VQTORCH_DATA", HERE.parents[1] / "shared" / "data")).resolve()
 SEARCH_CASES = ((3, 256), (16, 256), (16, 1024), (64, 1024))  # dimensions, codewords
 VECTORS = 262_144
 

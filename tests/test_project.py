@@ -1,11 +1,13 @@
 import ast
 import re
+import shutil
+from importlib import import_module
 
 import pytest
-from support import ROOT, panning, scene
+from support import GOLDEN, ROOT, panning, scene
 
 import vqtorch
-from vqtorch.io import clips
+from vqtorch.io import checkpoints, clips
 from vqtorch.io.images import to_pillow
 
 LAYERS = [
@@ -25,6 +27,16 @@ LAYERS = [
     "checks",
     "errors",
 ]
+PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORTER = {
+    "train cpvq": "--tiles 1 --rounds 0 --filter-steps 1",
+    "eval codec": "--quality 50 --peers jpeg --crop-bpp 0",
+}
+
+
+def commands_in(page):
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.S)
+    return re.findall("(?m)^vqtorch (.*)", "".join(blocks))
 
 
 def test_imports_point_down():
@@ -44,12 +56,19 @@ def test_the_manual_names_everything_public():
 
 
 @pytest.fixture
-def workplace(tmp_path, monkeypatch, pictures):
+def workplace(tmp_path, monkeypatch):
+    """The files that the manual's examples speak of."""
     monkeypatch.chdir(tmp_path)
-    to_pillow(scene()).save("photo.png")
-    to_pillow(scene()).save("old.jpg", quality=10)
+    for folder in ("photos", "benchmark", "held-out", "clean", "scans", "frames", "icons", "clips"):
+        (tmp_path / folder).mkdir()
+        to_pillow(scene(3, 48, 64)).save(f"{folder}/a.png")
+    for name in ("photo.png", "picture.png", "old.jpg"):
+        to_pillow(scene()).save(name, quality=10)
     clips.write(panning(2), clips.Format(56, 40), tmp_path / "clip.y4m")
-    (tmp_path / "photos").symlink_to(pictures)
+    shutil.copy("clip.y4m", "clip.mp4")
+    shutil.copy("clip.y4m", "clips")
+    shutil.copy(GOLDEN / "sofm-grey.vq", "picture.vq")
+    (tmp_path / "brand.gpl").write_text("GIMP Palette\n0 0 0\n255 128 0\n")
 
 
 @pytest.mark.usefixtures("workplace")
@@ -61,9 +80,37 @@ def test_the_examples_run(page):
     assert names["decoded"].shape == names["image"].shape
 
 
+@pytest.mark.usefixtures("workplace")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands_in(page)], ids=lambda p: p.name
+)
+def test_the_commands_run(cli, page):
+    for line in commands_in(page):
+        shorter = SHORTER.get(" ".join(line.split()[:2]), "")
+        result = cli(*line.split(), *shorter.split(), "--force")
+        assert result.code == 0 and result.out, f"{line}: {result.err}"
+
+
+def test_the_manuals_figures_are_the_committed_results(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "eval")
+    for path, text in import_module("manual").pages():
+        assert path.read_text("utf-8") == text, "run python eval/manual.py"
+
+
+def test_each_shipped_model_has_its_card():
+    card = (ROOT / "checkpoints" / "README.md").read_text("utf-8")
+    for path in (ROOT / "checkpoints").glob("*.safetensors"):
+        assert f"| `{path.stem}` | `{checkpoints.load(path).fingerprint}` |" in card
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md")]:
-        for target in re.findall(
-            r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", page.read_text())
-        ):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    for page in PAGES:
+        text = re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            headings = re.findall("(?m)^#+ (.*)", target.read_text("utf-8")) if anchor else []
+            anchors = [
+                re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings
+            ]
+            assert not anchor or anchor in anchors, f"{page.name} links to {name}#{anchor}"

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # The recipe of checkpoints/deblock-1.safetensors. Stopped, it goes on where it was when run again.
+# It takes about half an hour on two cores.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

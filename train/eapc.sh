@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # The recipe of checkpoints/eapc-1.safetensors. It uses no image.
+# It takes about half a minute on two cores.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -9,6 +9,7 @@ from vqtorch.bitstream import container
 from vqtorch.cli import options, terminal
 from vqtorch.cli.decode import is_vq
 from vqtorch.errors import FormatError, ModelError, naming, notify
+from vqtorch.io import kinds
 from vqtorch.limits import MAX_PIXELS, within
 
 
@@ -81,6 +82,8 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
 
 
 def _describe_checkpoint(path: Path) -> dict[str, Any]:
+    kinds.check_checkpoint(path)
+
     from vqtorch.io import checkpoints
 
     checkpoint = checkpoints.load(path)

@@ -47,8 +47,8 @@ class Network(nn.Module):
         )
         self.to_gains = nn.Conv2d(width, 64, 1)
         self.to_pixels = nn.Conv2d(width, 4, 3, padding=1)
-        # Pixels this far away bear on a result, in whole blocks.
-        self.reach = 8 * (depth + 5)
+        # In whole blocks. Pixels further away sway a result by a small fraction of a level.
+        self.reach = 8 * (depth + 2)
 
     def forward(self, plane: Tensor, table: Tensor, cells: Tensor) -> Tensor:
         """Restore planes [B, 1, H, W] of whole blocks, in grey levels.

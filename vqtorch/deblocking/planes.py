@@ -1,6 +1,7 @@
 """A picture as JPEG stores it: planes of whole blocks, some subsampled, each with its table."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -44,9 +45,8 @@ def in_tiles(
 ) -> Tensor:
     """`work(samples)` in bounded memory, for a `work` that looks at most `reach` pixels away."""
     result = torch.empty_like(samples)
-    for top in range(0, samples.shape[0], tile):
-        for left in range(0, samples.shape[1], tile):
-            y, x = max(top - reach, 0), max(left - reach, 0)
-            done = work(samples[y : top + tile + reach, x : left + tile + reach])
-            result[top : top + tile, left : left + tile] = done[top - y :, left - x :][:tile, :tile]
+    rows, columns = (blocks.spans(side // 8, tile // 8, reach // 8) for side in samples.shape)
+    for down, across in product(rows, columns):
+        done = work(samples[down.seen(8), across.seen(8)])
+        result[down.own(8), across.own(8)] = done[down.inner(8), across.inner(8)]
     return result

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.errors import ModelError, naming
+from vqtorch.io import kinds
 from vqtorch.io.files import PathLike, write_atomically
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
 
@@ -73,10 +74,7 @@ def save(checkpoint: Checkpoint, path: PathLike) -> None:
 
 def load(path: PathLike, max_bytes: float = MAX_CHECKPOINT_BYTES) -> Checkpoint:
     with naming(path):
-        with Path(path).open("rb") as file:  # for the system's own word on a missing file
-            size = file.seek(0, 2)
-        if size > max_bytes:
-            raise ModelError(f"{size:,} bytes is over the limit of {max_bytes:,} for a checkpoint")
+        kinds.check_checkpoint(Path(path), max_bytes)
         try:
             with safetensors.safe_open(path, "pt") as stored:
                 metadata = stored.metadata() or {}

@@ -9,7 +9,9 @@ from typing import IO
 
 from PIL import Image
 
+from vqtorch.errors import ModelError
 from vqtorch.io.files import start_of
+from vqtorch.limits import MAX_CHECKPOINT_BYTES
 
 # Raster formats only: some of Pillow's other plugins run programs, or take any file for an image.
 _FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "GIF", "TIFF", "BMP", "PPM", "JPEG2000", "QOI", "TGA")
@@ -61,6 +63,16 @@ def claimed_size(path: Path) -> tuple[int, int] | None:
     if sides := re.match(rb"YUV4MPEG2 W(\d+) H(\d+) ", start_of(path)):
         return int(sides[1]), int(sides[2])
     return _image_size(path)
+
+
+def check_checkpoint(path: Path, max_bytes: float = MAX_CHECKPOINT_BYTES) -> None:
+    """That the file is within the limit, and holds the header that it announces."""
+    with path.open("rb") as file:
+        header, size = int.from_bytes(file.read(8), "little"), file.seek(0, 2)
+    if size > max_bytes:
+        raise ModelError(f"{size:,} bytes is over the limit of {max_bytes:,} for a checkpoint")
+    if 8 + header > size:
+        raise ModelError("not a vqtorch checkpoint, or a truncated one")
 
 
 def _image_size(path: Path) -> tuple[int, int] | None:

@@ -1,5 +1,8 @@
 """Cut images into square blocks, and put them together again."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -23,6 +26,33 @@ def to_blocks(image: Tensor, size: int) -> Tensor:
 def from_blocks(blocks: Tensor, size: int) -> Tensor:
     """The inverse of `to_blocks`."""
     return blocks.unflatten(-1, (size, size)).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+
+class Span(NamedTuple):
+    """A tile's extent along one side, in blocks. Its methods give slices, for a block's size."""
+
+    before: int
+    start: int
+    stop: int
+    after: int
+
+    def own(self, size: int) -> slice:
+        return slice(size * self.start, size * self.stop)
+
+    def seen(self, size: int) -> slice:
+        """With its margins."""
+        return slice(size * self.before, size * self.after)
+
+    def inner(self, size: int) -> slice:
+        """Its own part of what is seen."""
+        return slice(size * (self.start - self.before), size * (self.stop - self.before))
+
+
+def spans(length: int, most: int, margin: int) -> list[Span]:
+    """`length` blocks in even parts of at most `most`, which see `margin` beyond their ends."""
+    parts = -(-length // most)
+    ends = pairwise(length * n // parts for n in range(parts + 1))
+    return [Span(max(a - margin, 0), a, b, min(b + margin, length)) for a, b in ends]
 
 
 def orient(image: Tensor, symmetry: int) -> Tensor:

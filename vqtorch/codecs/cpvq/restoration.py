@@ -4,7 +4,8 @@ It works on 2×2 groups of samples. One convolution makes features, much like th
 blocks. Their sizes tell the network how much of each is noise, which a last one takes out.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch.nn import functional
 
 from vqtorch.codecs.cpvq.colour import Axes
 from vqtorch.codecs.cpvq.layout import BRIGHTEST, ENERGY, LEVEL, Canvas
+from vqtorch.transforms.blocks import spans
 
 Layer = tuple[Tensor, Tensor, int]  # weights [O, I, k, k], biases, and a shift
 
@@ -91,23 +93,12 @@ def correction(canvas: Canvas, layers: Sequence[Layer], of_tile: Callable[..., T
     """For the whole of the planes, in tiles that overlap by all that an output can see."""
     planes = torch.from_numpy(canvas.planes)
     cells = torch.from_numpy(canvas.cells)
-    margin = len(layers) // 2
     out = torch.zeros_like(planes, device=layers[0][0].device)
-
-    def spans(length: int) -> Iterator[tuple[int, int, int, int]]:
-        parts = -(-length // TILE)
-        for start, stop in ((length * n // parts, length * (n + 1) // parts) for n in range(parts)):
-            yield max(start - margin, 0), start, stop, min(stop + margin, length)
-
-    def window(top: int, bottom: int, left: int, right: int) -> tuple[slice, ...]:
-        return slice(None), slice(4 * top, 4 * bottom), slice(4 * left, 4 * right)
-
-    for above, top, bottom, below in spans(cells.shape[1]):
-        for before, left, right, after in spans(cells.shape[2]):
-            part = planes[window(above, below, before, after)], cells[:, above:below, before:after]
-            found = of_tile(*part, canvas.step, (above, before), layers)
-            inner = window(top - above, bottom - above, left - before, right - before)
-            out[window(top, bottom, left, right)] = found[inner]
+    rows, columns = (spans(side, TILE, len(layers) // 2) for side in cells.shape[1:3])
+    for y, x in product(rows, columns):
+        part = planes[:, y.seen(4), x.seen(4)], cells[:, y.seen(1), x.seen(1)]
+        found = of_tile(*part, canvas.step, (y.before, x.before), layers)
+        out[:, y.own(4), x.own(4)] = found[:, y.inner(4), x.inner(4)]
     return out
 
 

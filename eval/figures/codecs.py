@@ -1,0 +1,206 @@
+"""The image codecs."""
+
+from figures import bullets, cells, load, one, paragraphs, prose, show, span, table, timed_on, where
+from vqtorch.evaluation.metrics import bd_rate, quality_at
+
+PEERS = {"jpeg": "JPEG", "webp": "WebP", "jpeg2000": "JPEG 2000", "avif": "AVIF"}
+TOOLS = {
+    "tree": "8×8 blocks only",
+    "chroma from luma": "no chroma from luma",
+    "neighbours": "no contexts from neighbours",
+    "filter": "no filter",
+    "trellis": "no trellis",
+    "colour axes": "fixed colour axes",
+    "adapting biases": "fixed biases",
+}
+
+
+def curve(name, measure="psnr"):
+    results = one(load("kodak"), name=name)["results"]
+    return results["bpp"], results[f"{measure}-rgb"]
+
+
+def saving(name, anchor, measure="psnr"):
+    return bd_rate(curve(anchor, measure), curve(name, measure))
+
+
+def kodak():
+    rows = [
+        [
+            PEERS.get(name, f"`{name}`"),
+            *(
+                "" if name == anchor else show(saving(name, anchor), "%")
+                for anchor in ("jpeg", "avif")
+            ),
+            *(show(quality_at(curve(name), rate), ".2f") for rate in (0.5, 1)),
+            *(show(quality_at(curve(name, "ms-ssim"), rate), ".4f") for rate in (0.5, 1)),
+        ]
+        for name in (result["name"] for result in load("kodak"))
+    ]
+    rates, psnrs = curve("cpvq")
+    return paragraphs(
+        table(
+            "| BD-rate against JPEG | against AVIF | dB at 0.5 bpp | at 1.0 "
+            "| MS-SSIM at 0.5 bpp | at 1.0",
+            rows,
+        ),
+        prose(f"""`cpvq`'s curve runs from {span(rates, ".2f")} bpp, and from {span(psnrs, ".1f")}
+            dB. By MS-SSIM, its BD-rate against AVIF is
+            {show(saving("cpvq", "avif", "ms-ssim"), "%")}."""),
+    )
+
+
+def cpvq_rates():
+    anchors = {row["kodak"]: row for row in load("cpvq-anchors")["anchors"]}
+    rows = [
+        [title, show(anchors[name]["avif"], "%"), "", show(anchors[name]["webp"], "%")]
+        for name, title in (("grey", "grey Kodak"), ("rgb, effort 1", "RGB Kodak at effort 1"))
+    ]
+    titles = (
+        "all {} images set aside from training",
+        "their {} photographs",
+        "their {} charts and drawings",
+        "{} of the photographs, enlarged to 1536×1536",
+    )
+    for title, row in zip(titles, load("cpvq-unseen")["unseen"], strict=True):
+        extremes = ", ".join(cells(row, {"best": "%", "worst": "%"}))
+        rows.append([title.format(row["count"]), show(row["BD-rate"], "%"), extremes, ""])
+    bpg, av1, vtm = (
+        show(anchors[name]["avif"], "%") for name in ("bpg444", "av1-reference", "vtm")
+    )
+    return paragraphs(
+        table("BD-rate | against AVIF | the best and the worst image | against WebP", rows),
+        prose(f"""Against AVIF on RGB Kodak, BPG stands at {bpg}, the AV1 reference encoder at
+            {av1}, and VTM at {vtm}."""),
+    )
+
+
+def cpvq_costs():
+    columns = dict.fromkeys(("effort 1", "effort 2", "effort 3", "decoding"), ".1f")
+    rows = [
+        [
+            f"kodim{row['kodim']:02} at {row['bpp']:.2f} bpp",
+            f"{row['AVIF encoding s']:.2f} s, {1000 * row['AVIF decoding s']:.0f} ms",
+            *cells(row, columns),
+        ]
+        for row in load("cpvq-speed")["speed"]
+    ]
+    encoding, decoding = load("cpvq-memory")["memory"][0].values()
+    return paragraphs(
+        table("| AVIF: encoding, decoding | effort 1 | 2 | 3 | decoding", rows),
+        prose(f"""{timed_on("cpvq-speed")} On a 24-megapixel picture, the command peaks at
+            {encoding:,.0f} MB to encode, and {decoding:,.0f} MB to decode."""),
+    )
+
+
+def cpvq_tools():
+    found = {row["changed"]: show(row["BD-rate"], "%") for row in load("cpvq-tools")["tools"]}
+    efforts = [f"effort {effort}" for effort in (1, 3, 4, 5)]
+    (adapted,) = load("cpvq-adapting")["adapting"]
+    return paragraphs(
+        table("|".join(efforts), [map(found.get, efforts)]),
+        table("|".join(TOOLS.values()), [map(found.get, TOOLS)]),
+        prose(f"""Adapting to the {adapted["trained on"]} charts and drawings that were not set
+            aside, with `--init cpvq --tiles 12`, saves {-adapted["BD-rate"]:.1f}% of the bits on
+            the {adapted["unseen"]} that were."""),
+    )
+
+
+def sofm():
+    results = load("sofm")
+    columns = {"bpp": "g", "sofm dB": ".2f", "optimized JPEG dB": ".2f", "margin": "+.2f"}
+    grey = results["grey Kodak"]
+    rows = (
+        cells(one(grey, bpp=bpp), columns | {"least margin": "+.2f"}) for bpp in (0.25, 0.5, 0.75)
+    )
+    shares = (row[key] for row in grey for key in ("least share of the rate", "greatest share"))
+    times = dict.fromkeys(list(results["speed"][0])[1:-1], "3")
+    return paragraphs(
+        table(
+            "bpp | `sofm`, dB | JPEG with optimized tables, dB | margin | the least on any image",
+            rows,
+        ),
+        prose(f"""From {span((row["bpp"] for row in grey), ".1f")} bpp, every file was
+            {span(shares, ".1%")} of the size asked for."""),
+        table(
+            "kodim05 at 0.5 bpp, ms | encode at a quality | to a rate | decode | JPEG 2000's",
+            ([row["kodim05"], *cells(row, times)] for row in results["speed"]),
+        ),
+        timed_on("sofm"),
+    )
+
+
+def sofm_paper():
+    columns = {"bpp": ".3f", "sofm dB": ".2f", "margin": "+.2f", "the paper's margin": "+.2f"}
+    rows = []
+    for title, name in (("Lena", "lena_gray_512.tif"), ("Bridge", "bridge.bmp")):
+        points = (
+            cells(row, columns) for row in where(load("sofm")["against the paper"], image=name)
+        )
+        rows.append([title, *map(", ".join, zip(*points, strict=True))])
+    return table("| bpp | `sofm`, dB | margin | the paper's margin", rows)
+
+
+def sofm_as_published():
+    def point(row, name):
+        return ", ".join(
+            cells(row, {f"{name} bpp": ".3f", f"{name} dB": ".2f", f"{name} margin": "+.2f"})
+        )
+
+    rows = (
+        [
+            f"{r['classes']}, {r['design bpp']}, {r['codebooks'].upper()}",
+            point(r, "lena_gray_512"),
+            point(r, "bridge"),
+        ]
+        for r in load("sofm_as_published")["as published, against baseline JPEG"]
+    )
+    return table(
+        "classes, design bpp, codebooks | Lena: bpp, dB, margin | Bridge: bpp, dB, margin", rows
+    )
+
+
+def eapc():
+    columns = {f"dB at {rate}": ".2f" for rate in (0.25, 0.5, 1.0, 1.5, 2.0)}
+    columns |= {"most dB": ".2f", "BD-rate against full": "%"}
+    header = "| dB at 0.25 bpp | 0.5 | 1.0 | 1.5 | 2.0 | at most | BD-rate against full"
+    return paragraphs(
+        *(
+            table(
+                name + header, ([row["codec"], *cells(row, columns)] for row in load("eapc")[name])
+            )
+            for name in ("grey Kodak", "classic")
+        )
+    )
+
+
+def eapc_groups():
+    results = load("eapc")
+    groups, speed = results["flat and edge groups at 0.878 bpp"], results["speed"]
+    papers = {"full": "36.21, 34.37", "neither": "37.28, 30.57", "optimized JPEG": ""}  # Table 4
+    rows = (
+        [
+            codec,
+            paper,
+            *(f"{row['flat']:.2f}, {row['edge']:.2f}" for row in where(groups, codec=codec)),
+        ]
+        for codec, paper in papers.items()
+    )
+    steps, rising = results["steps"][0].values()
+    over, reach = max(row["most over"] for row in results["targets"]), results["targets"][-1]
+
+    def of(key, form):
+        return span((row[key] for row in speed), form)
+
+    return paragraphs(
+        table("| the paper's image | classic | Kodak", rows),
+        bullets(
+            f"""On grey Kodak, rate and PSNR both rose in {rising} of {steps} steps of 4 in quality,
+            up to 2 bpp.""",
+            f"""Asking for 30, 34 or 38 dB gave at most {over:.2f} dB more;
+            {reach["images that reach it"]} of the 24 images can reach 38.""",
+            f"""On kodim05 and kodim23, encoding takes {of("encode ms", "3")} ms, which is
+            {of("encode ratio", ".1f")} times AVIF's time. Decoding takes {of("decode ms", ".0f")}
+            ms, {of("decode ratio", ".1f")} times JPEG 2000's. {timed_on("eapc")}""",
+        ),
+    )

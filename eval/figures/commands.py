@@ -1,0 +1,41 @@
+"""Start-up, growth, damaged input and installs."""
+
+import re
+
+from figures import cells, load, paragraphs, prose, span, table, timed_on
+
+
+def start():
+    columns = {"seconds": ".2f", "ratio": ".2f"}
+    rows = (
+        [f"`{row['command']}`", *cells(row, columns)] for row in load("commands-start")["start"]
+    )
+    _, *refusals, checkpoint = load("commands-refusal")["refusal"]
+    return paragraphs(
+        table("| seconds | against `import torch`", rows),
+        prose(f"""Under a 4 GB cap on memory, a PNG, Y4M or `.vq` header that claims 3.6 gigapixels
+            is refused in {span((row["seconds"] for row in refusals), ".2f")} s, start-up included.
+            A checkpoint's that claims a terabyte takes {checkpoint["seconds"]:.2f} s.
+            {timed_on("commands-start")}"""),
+    )
+
+
+def growth():
+    columns = {"small s": "3", "large s": "3", "ratio": ".1f"}
+    rows = (
+        [f"`{re.sub(r' -o [^ ]+| -f$', '', row['command'])}`", *cells(row, columns)]
+        for row in load("commands-growth")["growth"]
+    )
+    return table("| seconds | with ten times the pixels | ratio", rows)
+
+
+def fuzz():
+    columns = {"parser": "", "inputs": ",", "refused": ",", "longest seconds": ".2f"}
+    return table("|".join(columns), (cells(row, columns) for row in load("fuzz")["fuzz"]))
+
+
+def installs():
+    results = load("installs")["seconds of each first use"]
+    rows = ([use, *(f"{row[use]:.0f}" for row in results)] for use in list(results[0])[1:])
+    header = "|".join(["seconds, in this order", *(row["source"] for row in results)])
+    return paragraphs(table(header, rows), timed_on("installs"))

@@ -1,0 +1,63 @@
+"""100,000 damaged inputs through our parsers. It stops at the first crash, hang or traceback.
+
+`tests/mutations.py` makes them. Given a number, it starts from that seed, for other inputs.
+"""
+
+import faulthandler
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import HERE, in_parallel, publish
+
+sys.path.append(str(HERE.parent / "tests"))
+import mutations
+
+INPUTS = {
+    "container": 25_000,
+    "cpvq": 30_000,
+    "sofm": 3_000,
+    "eapc": 3_000,
+    "video": 1_500,
+    "checkpoint": 1_500,
+    "palette": 26_000,
+    "clip": 10_000,
+}
+PARTS = 4
+PATIENCE = 300  # seconds for one input, which may have to compile a decoder
+
+
+def run(target, seeds):
+    """Whether each input was refused, and the seconds that it took."""
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        faulthandler.enable()
+        faulthandler.dump_traceback_later(PATIENCE, exit=True)
+        start = time.perf_counter()
+        for refused in mutations.outcomes(target, Path(folder), seeds):
+            found.append((refused, time.perf_counter() - start))
+            faulthandler.dump_traceback_later(PATIENCE, exit=True)
+            start = time.perf_counter()
+    faulthandler.cancel_dump_traceback_later()
+    return found
+
+
+def main():
+    first, rows = int(sys.argv[1]) if sys.argv[1:] else 0, []
+    for target, count in INPUTS.items():
+        shares = [range(first + part, first + count, PARTS) for part in range(PARTS)]
+        parts = in_parallel(run, [target] * PARTS, shares)
+        rows.append(
+            {
+                "parser": target,
+                "inputs": sum(map(len, parts)),
+                "refused": sum(refused for part in parts for refused, _ in part),
+                "longest seconds": max(seconds for part in parts for _, seconds in part[1:]),
+            }
+        )
+    publish("fuzz", {"fuzz": rows}, ["av"])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""Write the committed results into the manual, so that no figure there is typed by hand.
+
+In a page, what stands between `<!-- name -->` and `<!-- end -->` is that function of `figures/`.
+"""
+
+import re
+from pathlib import Path
+
+from figures import codebooks, codecs, commands, headlines, tools
+
+ROOT = Path(__file__).resolve().parents[1]
+BLOCKS = {
+    k: v
+    for module in (codebooks, codecs, commands, headlines, tools)
+    for k, v in vars(module).items()
+}
+
+
+def pages():
+    """Each page, with the text that it should have."""
+
+    def filled(match):
+        return f"<!-- {match[1]} -->\n{BLOCKS[match[1]]()}\n\n<!-- end -->"
+
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+        yield path, re.sub(r"(?s)<!-- (\w+) -->.*?<!-- end -->", filled, path.read_text("utf-8"))
+
+
+if __name__ == "__main__":
+    for path, text in pages():
+        path.write_text(text, "utf-8")
