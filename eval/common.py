@@ -47,7 +47,7 @@ def luma_of_clips():
 def image_vectors(dims):
     """RGB pixels for 3 dimensions; otherwise grey blocks less their mean."""
     block, random = round(dims**0.5) if dims > 3 else 1, np.random.default_rng(0)
-    batches = vqtorch.ImageBlocks(folder("train"), block, colour=dims == 3, remove_mean=dims > 3)
+    batches = vqtorch.ImageBlocks(folder("train"), block, rgb=dims == 3, remove_mean=dims > 3)
     x = torch.cat(list(batches))
     return x[random.choice(len(x), VECTORS, replace=False)]
 

@@ -16,7 +16,7 @@ from vqtorch import kernels
 from vqtorch.io.datasets import ImageStream
 
 JOBS = {
-    "3, 256": "codebook --block 1 --colour --size 256",
+    "3, 256": "codebook --block 1 --rgb --size 256",
     "16, 256": "codebook --block 4 --remove-mean --size 256",
     "16, 1024": "codebook --block 4 --remove-mean --size 1024",
     "64, 1024": "codebook --block 8 --remove-mean --size 1024",

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import typer
@@ -14,7 +15,7 @@ from support import GOLDEN, panning, scene
 import vqtorch
 from vqtorch import codecs
 from vqtorch.cli import app
-from vqtorch.io import clips
+from vqtorch.io import checkpoints, clips
 from vqtorch.io.images import to_pillow
 
 RELEASED = GOLDEN / "interface.json"
@@ -64,9 +65,9 @@ def calls():
         "read_image": (vqtorch.read_image, {"path": "a.jpg"}),
         "encode": (vqtorch.encode, {"image": "a.jpg", "codec": "sofm"}),
         "decode": (vqtorch.decode, {"data": GOLDEN / "sofm-grey.vq"}),
-        "encode_clip": (vqtorch.encode_clip, {"clip": "a.y4m", "path": "b.vq"}),
-        "decode_clip": (vqtorch.decode_clip, {"path": "a.vq", "output": "b.y4m"}),
-        "train_codec": (vqtorch.train_codec, {"images": "a.jpg", "path": "m"}),
+        "encode_clip": (vqtorch.encode_clip, {"clip": "a.y4m", "output": "b.vq"}),
+        "decode_clip": (vqtorch.decode_clip, {"clip": "a.vq", "output": "b.y4m"}),
+        "train_codec": (vqtorch.train_codec, {"images": "a.jpg", "output": "m"}),
         "quantize_colors": (vqtorch.quantize_colors, {"image": image}),
         "deblock": (vqtorch.deblock, {"image": "a.jpg"}),
         "estimate_motion": (vqtorch.estimate_motion, {"current": image, "reference": image}),
@@ -98,3 +99,11 @@ def test_an_argument_of_the_wrong_type_is_an_error_of_one_line(wrong, tmp_path, 
                 if not isinstance(error, vqtorch.Error) or "\n" in str(error):
                     faults.append(f"{name}, {parameter.name}: {error!r}")
     assert not faults
+
+
+def test_numpys_numbers_do_as_well_as_pythons(pictures, tmp_path):
+    settings = {"codebook_bits": np.int64(2), "rounds": np.uint8(1), "seed": np.int32(3)}
+    vqtorch.train_codec(pictures / "scene0.png", tmp_path / "m", "video", **settings)
+    assert settings.items() <= checkpoints.load(tmp_path / "m").settings.items()
+    field = vqtorch.estimate_motion(scene(), scene(), "lowband", np.int64(8), np.int64(7))
+    assert field.shape == (2, 12, 16)

@@ -32,3 +32,10 @@ def test_faults_are_the_errors_that_pillow_users_catch():
         Image.open(io.BytesIO(data)).load()
     (image := Image.open(io.BytesIO(data))).model = GOLDEN / "sofm.safetensors"
     assert np.array_equal(image, to_pillow(vqtorch.decode(data, model=image.model)))
+
+
+def test_what_pillow_users_may_pass():
+    grey = to_pillow(scene(1, 16, 16))
+    assert vqtorch.encode(grey.convert("I"), "sofm") == vqtorch.encode(grey, "sofm")
+    with pytest.raises(vqtorch.Error, match="cannot be lossless"):
+        grey.save(io.BytesIO(), "VQ", lossless=True)

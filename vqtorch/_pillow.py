@@ -56,6 +56,8 @@ class _Decoder(ImageFile.PyDecoder):
 def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
     from vqtorch.codecs.api import encode
 
+    if image.encoderinfo.get("lossless"):
+        raise Error("a .vq file cannot be lossless")
     options = {k: v for k, v in image.encoderinfo.items() if k in (*_OPTIONS, *_OPTIONS_OF_CODECS)}
     if "icc_profile" in image.encoderinfo:
         profile, image = image.encoderinfo["icc_profile"], image.copy()

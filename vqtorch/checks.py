@@ -2,10 +2,11 @@
 
 import math
 import os
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from vqtorch.errors import Error
 
@@ -21,18 +22,19 @@ def seed(value: Any) -> int:
 
 
 def number(value: Any, name: str, low: float = 0, high: float = math.inf) -> float:
-    if not isinstance(value, Real) or not low <= float(value) <= high:
+    if not isinstance(value, Real) or not low <= cast(float, value) <= high:
         raise Error(f"{name} must be a number{_span(low, high)}, not {_shown(value)}")
-    return float(value)
+    return math.inf if cast(float, value) > sys.float_info.max else float(value)
 
 
 def bounds(settings: object, **spans: tuple[float, float]) -> None:
-    """Check the fields of some settings. Whole bounds ask for a whole number."""
+    """Check the fields of some settings, and make NumPy's numbers Python's.
+
+    Whole bounds ask for a whole number.
+    """
     for name, (low, high) in spans.items():
-        if isinstance(high, int):
-            whole_number(getattr(settings, name), name, low, high)
-        else:
-            number(getattr(settings, name), name, low, high)
+        check = whole_number if isinstance(high, int) else number
+        object.__setattr__(settings, name, check(getattr(settings, name), name, low, high))
 
 
 def one_of(value: Any, name: str, known: Collection[Any]) -> None:

@@ -2,13 +2,16 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
 from PIL import Image, ImageCms
+from safetensors.torch import save_file
 from support import psnr, scene
 
 import vqtorch
+from vqtorch.bitstream.container import Container
 from vqtorch.io.images import to_pillow
 
 
@@ -58,7 +61,7 @@ def test_outputs_are_replaced_only_by_force(cli, folder):
     )
     assert "is the input" in cli("encode", "a.vq", "-o", "a.vq").err
     for command in (["encode"], ["train", "codebook"]):
-        assert "an image's name" in cli(*command, "a.png", "-o", "a.png", "--force").err
+        assert "an image's or a clip's name" in cli(*command, "a.png", "-o", "a.png", "--force").err
     assert (folder / "a.vq").read_text() == "precious"
     assert cli("encode", "a.png", "-o", "a.vq", "--force").code == 0
     assert vqtorch.decode("a.vq").shape == (3, 96, 128)
@@ -124,3 +127,19 @@ def test_help_does_not_import_torch(command):
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "Usage: vqtorch" in result.stdout and "typer" in imported
     assert not imported & {"torch", "numpy", "numba"}
+
+
+@pytest.mark.parametrize(
+    ("chunks", "cause"), [({b"ALPH": b"junk"}, "alpha channel"), ({b"XXXX": b""}, "newer vqtorch")]
+)
+def test_info_refuses_what_decode_refuses(cli, folder, chunks, cause):
+    file = Container.unpack(vqtorch.encode(scene(2, 8, 8), "sofm"))
+    (folder / "bad.vq").write_bytes(replace(file, chunks=file.chunks | chunks).pack())
+    for result in (cli("decode", "bad.vq", "-o", "out.png"), cli("info", "bad.vq")):
+        assert result.code == 1 and cause in result.err
+
+
+def test_a_checkpoint_with_endless_metadata_is_one_line(cli):
+    metadata = {"kind": "sofm", "format_version": "1", "settings": "[" * 5000}
+    save_file({"x": torch.zeros(1)}, "deep", metadata)
+    assert cli("info", "deep").err == "error: deep: not a vqtorch checkpoint, or a truncated one\n"

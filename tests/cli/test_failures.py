@@ -61,6 +61,27 @@ def test_a_full_disk_a_read_only_folder_and_ctrl_c(cli, command, monkeypatch):
         assert everything() == before
 
 
+def test_a_log_that_cannot_be_written_does_not_cost_the_model(cli, monkeypatch):
+    def full(path, mode="r", *arguments, **options):
+        if mode == "ab" and path.stat().st_size:
+            raise OSError(errno.ENOSPC, "No space left")
+        return usual(path, mode, *arguments, **options)
+
+    usual = Path.open
+    monkeypatch.setattr(Path, "open", full)
+    result = cli("train", "codebook", "a.jpg", "--size", 4, "-o", "m", "--logdir", "logs")
+    assert result.code == 0 and Path("m").exists()
+    assert result.err.count("notice: logs: no space left; the training goes on") == 1
+
+
+def test_a_clip_is_not_written_over_itself():
+    clips.write(panning(1, 8, 8), clips.Format(8, 8), Path("a.y4m"))
+    before = everything()
+    with pytest.raises(vqtorch.Error, match="is the input"):
+        vqtorch.encode_clip("a.y4m", "./a.y4m")
+    assert everything() == before
+
+
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     """A file stands where each cache folder would be, which stops root too."""
     (tmp_path / "__pycache__").touch()

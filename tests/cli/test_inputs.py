@@ -132,7 +132,7 @@ def test_deblock(cli, case, method):
 
 def test_train(cli, case):
     """With more codewords than colours, too: each colour is then a codeword."""
-    run(cli, case, "train", "codebook", NAME, "-o", "m", "--block", 1, "--colour", "--size", 6)
+    run(cli, case, "train", "codebook", NAME, "-o", "m", "--block", 1, "--rgb", "--size", 6)
     colours = to_rgb(case.pixels).flatten(1).T.float()
     gaps = torch.cdist(colours, load_file("m")["codebook"], torch.inf)
     assert max(gaps.amin(0).max(), gaps.amin(1).max()) <= 2
@@ -250,8 +250,12 @@ def test_the_limit_holds_in_a_batch_too(cli, command):
         ("encode in/a.png -o out --no-splitting", "--no-splitting does not apply to cpvq"),
         ("eval codec in/a.png --codec sofm --effort 1", "--effort does not apply to sofm"),
         ("deblock in/a.jpg -o out --bases 3", "are for boundary"),
+        ("decode in/a.png -o out --scale 2", "--scale is for clips"),
+        ("train cpvq in -o m --init cpvq --classes 4", "classes cannot be set with init"),
+        ("encode in/a.png in/a.jpg -o two.vq", "these inputs need a folder"),
+        ("encode in/a.png -o a.mp4", "a clip's name"),
     ],
 )
-def test_an_option_that_would_do_nothing_is_a_mistake(cli, arguments, message):
+def test_what_cannot_be_meant_is_bad_usage(cli, arguments, message):
     result = cli(*arguments.split())
     assert (result.code, result.err.count("\n")) == (2, 1) and message in result.err

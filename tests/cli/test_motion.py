@@ -56,7 +56,9 @@ def test_clips_and_images_go_through_the_same_commands(cli, clip, tmp_path):
     assert cli("decode", "packed", "-o", "back").code == 0
     assert sorted(path.name for path in (tmp_path / "back").iterdir()) == ["pan.y4m", "still.png"]
 
-    assert cli("decode", "packed/pan.vq", "-o", "frames", "--scale", 2).code == 0
+    as_frames = "decode", "packed/pan.vq", "-o", "frames", "--scale", 2, "--as-frames"
+    assert cli(*as_frames).code == 0 and "need a new or empty folder" in cli(*as_frames, "-f").err
+    assert "pan.y4m: a clip, which is passed over" in cli("encode", "back", "-o", "stills").err
     assert cli("encode", "frames", "--codec", "video", "--fps", 12.5, "-o", "small.vq").code == 0
     assert cli("decode", "small.vq", "-o", "small.yuv").code == 0
     assert cli("encode", "small.yuv", "--frame-size", "28x20", "-o", "again.vq").code == 0

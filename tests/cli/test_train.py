@@ -2,6 +2,7 @@ import inspect
 import io
 import json
 import shutil
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -90,7 +91,7 @@ def test_train_sofm_logs_and_gives_a_model_that_works(cli, pictures, tmp_path):
 def test_each_option_reaches_its_setting_and_has_its_default(kind, monkeypatch):
     settings = (deblocking if kind == "deblock" else codecs.named(kind)).Settings()
     options = inspect.signature(command := getattr(train, kind)).parameters
-    assert {name: options[name].default for name in vars(settings)} == vars(settings)
+    assert all(options[field.name].default == field.default for field in fields(settings))
 
     monkeypatch.setattr(train, "_train", lambda *arguments: passed.extend(arguments[3:]))
     passed = []

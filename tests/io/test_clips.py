@@ -85,7 +85,7 @@ def test_a_folder_goes_in_numeric_order_and_comes_back(tmp_path):
     clip = clips.Clip(tmp_path)
     for frame, picture in zip(clip, pictures, strict=True):
         assert psnr(frame[0][0], np.asarray(to_pillow(picture).convert("L"))) > 50
-    clips.write(list(clip), clip.format, tmp_path / "out")
+    clips.write_images(list(clip), clip.format, tmp_path / "out")
     assert psnr(vqtorch.read_image(tmp_path / "out" / "000003.png"), pictures[2]) > 33
 
     to_pillow(scene(3, 8, 8)).save(tmp_path / "f11.png")

@@ -90,7 +90,7 @@ def test_nothing_to_train_on(tmp_path):
 
 def test_blocks():
     image = scene(3, 4, 6)
-    (x,) = ImageBlocks([image], 2, colour=True)
+    (x,) = ImageBlocks([image], 2, rgb=True)
     assert x.shape == (6, 12) and torch.equal(x[4], image[:, 2:4, 2:4].flatten().float())
     (x,) = ImageBlocks([image, image[:1, :3, :3]], 2, remove_mean=True)
     assert x.shape == (10, 4) and not x.sum(1).any()

@@ -11,6 +11,7 @@ from support import DATA, needs_data, psnr, scene
 
 import vqtorch
 from vqtorch import Error, Notice, read_image
+from vqtorch.io import kinds
 from vqtorch.io.images import Picture, as_picture, read_picture, to_pillow, write_picture
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -183,3 +184,14 @@ def test_real_files():
     assert 100 < images["basn0g16.png"].float().mean() < 180
     for name in (name for name in images if name.startswith("tb")):
         assert images[name][-1].unique().tolist() == [0, 255], name
+
+
+def test_overlapping_reads_give_pillow_its_limit_back(tmp_path):
+    to_pillow(scene()).save(path := tmp_path / "a.png")
+    limit, reads = Image.MAX_IMAGE_PIXELS, [kinds.opened(path), kinds.opened(path)]
+    for read in reads:
+        read.__enter__()
+    for read in reads:  # as two threads may: the first in is the first out
+        assert Image.MAX_IMAGE_PIXELS is None
+        read.__exit__(None, None, None)
+    assert limit == Image.MAX_IMAGE_PIXELS is not None

@@ -29,11 +29,12 @@ def check_size(
                 check_pixels(*size, max_pixels)
 
 
-def not_an_image(output: str | Path, what: str) -> None:
+def not_media(output: str | Path, what: str) -> None:
     """A slip such as `-o photo.png` must not put something else in a picture's place."""
+    named = kinds.has_image_suffix(str(output)) or kinds.has_clip_suffix(str(output))
     with options.usage():
-        if kinds.has_image_suffix(str(output)) and not Path(output).is_dir():
-            raise Error(f"{output}: that is an image's name, and the output is {what}")
+        if named and not Path(output).is_dir():
+            raise Error(f"{output}: that is an image's or a clip's name, and the output is {what}")
 
 
 def sources(
@@ -43,39 +44,50 @@ def sources(
     what: str = "images",
 ) -> list[files.Found]:
     """The input files, without those that an earlier run put in an output folder among them."""
-    folder = Path(output).resolve()
-    inside = any(Path(given).resolve() in folder.parents for given in inputs)
+    folder = files.real(output)
+    inside = any(files.real(given) in folder.parents for given in inputs)
 
     def taken(path: Path) -> bool:
-        return not (inside and folder in path.resolve().parents) and wanted(path)
+        return not (inside and folder in files.real(path).parents) and wanted(path)
 
     return files.find(inputs, taken, what)
 
 
 def plan(inputs: Sequence[str], found: Sequence[files.Found], output: str, suffix: str) -> Plan:
     with options.usage():
-        if output == "-":
-            raise Error("the output must be a file or a folder, not -")
+        if output in ("", "-"):
+            raise Error(f"the output must be a file or a folder, not {output!r}")
     to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
     if len(inputs) == 1 and found[0].path == Path(inputs[0]) and not to_folder:
         return {found[0].path: Path(output)}
     if Path(output).exists() and not Path(output).is_dir():
         raise Error(f"{output}: is a file, and these inputs need a folder")
+    with options.usage():
+        if output.lower().endswith(suffix) and not to_folder:
+            raise Error(f"{output}: that is a file's name, and these inputs need a folder")
     targets = files.name_outputs(found, Path(output), suffix)
     return {item.path: target for item, target in zip(found, targets, strict=True)}
 
 
 def convert(
-    plan: Plan, force: bool, doing: str, work: Callable[[Path, Path], tuple[Path, str]]
+    plan: Plan,
+    force: bool,
+    doing: str,
+    work: Callable[[Path, Path], tuple[Path, str]],
+    folders: bool = False,
 ) -> None:
-    """Make an output for each input. A bad one is reported, the rest are done, the exit is 1."""
-    inputs = {source.resolve() for source in plan}
+    """Make an output for each input. A bad one is reported, the rest are done, the exit is 1.
+
+    With `folders`, an output that is one is left for `work` to judge.
+    """
+    inputs = {files.real(source) for source in plan}
 
     def one(source: Path) -> None:
         target = plan[source]
-        if target.resolve() in inputs and target.resolve() != source.resolve():
+        if files.real(target) in inputs and files.real(target) != files.real(source):
             raise Error(f"{target}: is one of the inputs")
-        files.check_free(target, force, [source])
+        if not (folders and target.is_dir()):
+            files.check_free(target, force, [source])
         written, outcome = work(source, target)
         terminal.result(f"{source} -> {written}: {outcome}")
 

@@ -33,7 +33,10 @@ def deblock(
     max_pixels: options.MaxPixels = MAX_PIXELS,
     force: options.Force = False,
 ) -> None:
-    """Restore JPEGs, or pictures that were JPEGs, to PNG or the lossless format that OUT names."""
+    """Restore JPEGs, or pictures that were JPEGs.
+
+    The output is PNG, or the lossless format that OUT names.
+    """
     batch.check_size(inputs, max_pixels)
 
     from vqtorch.deblocking.api import Deblocker

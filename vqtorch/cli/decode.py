@@ -20,6 +20,9 @@ def decode(
         bool, typer.Option("--deblock", help="Then run the learned deblocker.")
     ] = False,
     scale: Annotated[int, typer.Option(help="2 or 4 gives a clip at half or quarter size.")] = 1,
+    as_frames: Annotated[
+        bool, typer.Option("--as-frames", help="Write a clip as a new folder of PNGs.")
+    ] = False,
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
     max_frames: options.MaxFrames = MAX_FRAMES,
@@ -27,13 +30,19 @@ def decode(
 ) -> None:
     """Decode .vq files.
 
-    An image becomes PNG, or the lossless format that OUT names. A clip becomes .y4m, .yuv or, if
-    OUT is a new name with no suffix, a folder of PNGs.
+    An image becomes PNG, or the lossless format that OUT names. A clip becomes Y4M, or raw
+    I420 if OUT ends in .yuv.
     """
     with options.usage():
         checks.one_of(scale, "scale", SCALES)
     batch.check_size(inputs, max_pixels, _claimed_size)
     found = batch.sources(inputs, output, is_vq, ".vq files")
+    are_clips = [is_clip(item.path) for item in found]
+    with options.usage():
+        if (scale != 1 or as_frames) and not any(are_clips):
+            raise Error(f"--{'as-frames' if as_frames else 'scale'} is for clips")
+        if deblock and all(are_clips):
+            raise Error("--deblock is for images")
 
     from vqtorch.codecs import api, models
     from vqtorch.io import images
@@ -43,8 +52,6 @@ def decode(
         models.load(model, where)  # a bad model is one error, not one for each file
 
     def image(source: Path, destination: Path) -> str:
-        if scale != 1:
-            raise Error(f"{source}: it is an image, and --scale is for clips")
         picture = api.decode_picture(source, model, where, max_pixels, deblock)
         images.write_picture(picture, destination)
         return f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
@@ -52,13 +59,12 @@ def decode(
     def clip(source: Path, destination: Path) -> str:
         from vqtorch.codecs.video.api import decode_clip
 
-        if deblock:
-            raise Error(f"{source}: it is a clip, and --deblock is for images")
         with terminal.counting(len(found) == 1) as count:
             frames = decode_clip(
                 source,
                 destination,
                 scale=scale,
+                as_frames=as_frames,
                 model=model,
                 device=where,
                 max_pixels=max_pixels,
@@ -70,11 +76,13 @@ def decode(
     def work(source: Path, destination: Path) -> tuple[Path, str]:
         return destination, (clip if is_clip(source) else image)(source, destination)
 
-    plan = {
-        source: target.with_suffix(".y4m") if target != Path(output) and is_clip(source) else target
-        for source, target in batch.plan(inputs, found, output, ".png").items()
-    }
-    batch.convert(plan, force, "decoding", work)
+    plan = batch.plan(inputs, found, output, ".png")
+    for source, target in plan.items():
+        if as_frames and is_clip(source):
+            plan[source] = Path(output) if len(plan) == 1 else target.with_suffix("")
+        elif target != Path(output) and is_clip(source):
+            plan[source] = target.with_suffix(".y4m")
+    batch.convert(plan, force, "decoding", work, folders=as_frames)
 
 
 def _claimed_size(path: Path) -> tuple[int, int] | None:

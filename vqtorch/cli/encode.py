@@ -53,7 +53,10 @@ def encode(
     ] = None,
     frame_size: options.FrameSize = None,
     fps: Annotated[
-        float | None, typer.Option(min=0.001, max=1e5, help="clips. [default: their own, or 25]")
+        float | None,
+        typer.Option(
+            min=0.001, max=100_000, help="clips: the frame rate. [default: their own, or 25]"
+        ),
     ] = None,
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
@@ -62,14 +65,14 @@ def encode(
 ) -> None:
     """Compress images or clips to .vq files.
 
-    In a folder only the images are taken. With --codec video its clips are or, if it has none, its
-    images are the frames of one.
+    Of a folder, the images are taken. With --codec video its clips are taken instead; if it has no
+    clip, its images are the frames of one.
     """
     with options.usage():
         target = Target(bpp, psnr, size, quality)
         if codec is not None:
             codecs.named(codec)
-    batch.not_an_image(output, "a .vq file")
+    batch.not_media(output, "a .vq file")
     batch.check_size(inputs, max_pixels)
 
     from vqtorch.codecs import api, models
@@ -78,7 +81,7 @@ def encode(
     where, sides = options.device(device), options.frame_size(frame_size)
     if model is not None:
         codec = models.for_encoding(codec, model, where).name  # a bad model is one error
-    found = clips.find(inputs) if codec == "video" else batch.sources(inputs, output)
+    found = clips.find(inputs) if codec == "video" else batch.sources(inputs, output, _is_still)
     plan = batch.plan(inputs, found, output, ".vq")
 
     def is_clip(path: Path) -> bool:
@@ -97,6 +100,8 @@ def encode(
             video.estimator(**search)
         elif of_clips:
             raise Error(f"--{next(iter(of_clips)).replace('_', '-')} is for clips")
+        if sides and not any(kinds.is_raw(path, sized=True) for path in plan):
+            raise Error("--frame-size is for raw YUV")
 
     def image(source: Path, destination: Path) -> str:
         pixels, profile = images.read_picture(source, max_pixels)
@@ -129,6 +134,12 @@ def encode(
         return destination, (clip if is_clip(source) else image)(source, destination)
 
     batch.convert(plan, force, "encoding", work)
+
+
+def _is_still(path: Path) -> bool:
+    if kinds.is_clip(path):
+        notify(f"{path}: a clip, which is passed over; --codec video takes a folder's clips")
+    return kinds.is_image(path)
 
 
 def _given(**values: Any) -> dict[str, Any]:

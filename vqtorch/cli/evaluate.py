@@ -1,5 +1,5 @@
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -12,12 +12,17 @@ from vqtorch.cli import batch, options, terminal
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import files, kinds
 from vqtorch.limits import MAX_FRAMES
+from vqtorch.motion import METHODS as SEARCHES
 from vqtorch.palette import METHODS
 
 if TYPE_CHECKING:
     from vqtorch.evaluation.comparison import Comparison
 
-Data = Annotated[list[str], typer.Argument(metavar="DATA...", help="Files, folders or globs.")]
+Data = Annotated[list[str], typer.Argument(metavar="DATA", help="Files, folders or globs.")]
+
+
+def _methods(names: Sequence[str]) -> Any:
+    return typer.Option(metavar="NAME", help=f"{', '.join(names)}; repeatable. [default: all]")
 
 
 def codec(
@@ -35,7 +40,7 @@ def codec(
         str | None, typer.Option(help="Some of jpeg,webp,jpeg2000,avif, or none. [default: all]")
     ] = None,
     quality: Annotated[
-        list[int] | None,
+        list[float] | None,
         typer.Option(min=0, max=100, help="A point on our curves; repeatable. [default: eight]"),
     ] = None,
     grey: Annotated[bool, typer.Option("--grey", help="Convert the images to grey.")] = False,
@@ -61,6 +66,8 @@ def codec(
     with options.usage():
         rivals = list(map(contenders.peer, _peers(peers, contenders)))
         for name in codec or []:
+            if name in contenders.PEERS:
+                raise Error(f"{name} is a peer: name it with --peers")
             checks.one_of(name, "codec for images", codecs.NUMBERS)
     shipped = dict.fromkeys(codec or ([] if model else codecs.NUMBERS))
     own = [*((name, None) for name in shipped), *((None, path) for path in model or [])]
@@ -79,11 +86,11 @@ def palette(
     colors: Annotated[
         list[int] | None, typer.Option(min=2, max=256, help="Repeatable. [default: 16, 64 and 256]")
     ] = None,
-    method: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
-    ] = None,
-    masking: Annotated[bool, typer.Option("--masking", help="For refined.")] = False,
-    dither: Annotated[float, typer.Option(min=0, max=1, help="For all that can.")] = 0.0,
+    method: Annotated[list[str] | None, _methods(METHODS)] = None,
+    masking: Annotated[
+        bool, typer.Option("--masking", help="Have refined favour smooth areas.")
+    ] = False,
+    dither: Annotated[float, typer.Option(min=0, max=1, help="Floyd-Steinberg's strength.")] = 0.0,
     peers: Annotated[
         str | None, typer.Option(help="Some of libimagequant,pillow, or none. [default: all]")
     ] = None,
@@ -111,9 +118,7 @@ def deblock(
         list[int] | None,
         typer.Option(min=1, max=100, help="Of the JPEGs; repeatable. [default: 10, 20, 30 and 40]"),
     ] = None,
-    method: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
-    ] = None,
+    method: Annotated[list[str] | None, _methods(deblocking.METHODS)] = None,
     model: options.Model = None,
     peers: Annotated[
         str | None, typer.Option(help="Some of jpeg,spp, or none. [default: all]")
@@ -139,13 +144,10 @@ def deblock(
 
 def motion(
     data: Annotated[
-        list[str],
-        typer.Argument(metavar="DATA...", help="Clips, or folders of clips or of frames."),
+        list[str], typer.Argument(metavar="DATA", help="Clips, or folders of clips or of frames.")
     ],
     request: options.Measuring,
-    method: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: all of them]")
-    ] = None,
+    method: Annotated[list[str] | None, _methods(SEARCHES)] = None,
     subpel: Annotated[
         list[int] | None, typer.Option(help="Steps to a pixel; repeatable. [default: 1]")
     ] = None,
@@ -160,11 +162,10 @@ def motion(
 
     from vqtorch.evaluation.motion import MotionComparison, Searcher
     from vqtorch.io import clips
-    from vqtorch.motion import METHODS
 
     size, steps = options.frame_size(frame_size), sorted(set(subpel or [1]))
     with options.usage():
-        names = dict.fromkeys([*(method or METHODS), "difference"])
+        names = dict.fromkeys([*(method or SEARCHES), "difference"])
         field = [Searcher(name, steps, block, radius, overlap) for name in names]
     comparison = MotionComparison(field, options.device(request.device), request.pictures)
 
@@ -222,7 +223,7 @@ def reported(comparison: "Comparison[Any]", request: options.Measuring) -> Itera
 
     logdir, report = request.logdir, request.report
     if report:
-        batch.not_an_image(report, "an HTML report")
+        batch.not_media(report, "an HTML report")
     results = [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders if logdir]
     for path in [*results, *([report] if report else [])]:
         files.check_free(path, request.force)

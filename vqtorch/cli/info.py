@@ -67,10 +67,14 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
         "chunks": {tag.decode("latin-1"): len(body) for tag, body in file.chunks.items()},
     }
     if not within(file.width, file.height, MAX_PIXELS):
+        notify(f"it is over the limit of {MAX_PIXELS:,} pixels, so its coded data is not read")
         return facts
 
+    from vqtorch.bitstream import chunks
     from vqtorch.codecs import api
 
+    for check in (chunks.check_known, chunks.alpha, chunks.profile):
+        check(file)
     try:
         figures = api.statistics(file, model)
     except ModelError:

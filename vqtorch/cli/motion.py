@@ -5,7 +5,7 @@ import typer
 
 from vqtorch import checks
 from vqtorch.cli import batch, evaluate, options, terminal
-from vqtorch.errors import naming
+from vqtorch.errors import Error, naming
 from vqtorch.io import files
 from vqtorch.limits import MAX_FRAMES
 
@@ -33,7 +33,7 @@ def motion(
     frame_size: options.FrameSize = None,
     max_frames: options.MaxFrames = MAX_FRAMES,
 ) -> None:
-    """Estimate a clip's motion, and say how well it predicts each frame."""
+    """Estimate a clip's motion, and measure how well it predicts."""
     batch.check_size([clip], request.max_pixels)
 
     from vqtorch.evaluation.motion import MotionComparison, Searcher
@@ -42,6 +42,8 @@ def motion(
     with options.usage():
         searcher = Searcher(method, [subpel], block, radius, overlap)
         checks.one_of(form, "format", ("npy", "flo"))
+        if form != "npy" and output is None:
+            raise Error("--format is for the files of --output")
     comparison = MotionComparison([searcher], options.device(request.device), request.pictures)
     frames = clips.Clip(clip, options.frame_size(frame_size), None, request.max_pixels, max_frames)
     size = frames.format.height, frames.format.width

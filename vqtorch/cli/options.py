@@ -29,7 +29,7 @@ _FLAGS = {
     "splitting": "--no-splitting",
 }
 
-Inputs = Annotated[list[str], typer.Argument(metavar="IN...", help="Files, folders or globs.")]
+Inputs = Annotated[list[str], typer.Argument(metavar="IN", help="Files, folders or globs.")]
 Output = Annotated[
     str, typer.Option("--output", "-o", metavar="OUT", help="A file for one input, or a folder.")
 ]

@@ -36,7 +36,7 @@ def palette(
         typer.Option("--palette", metavar="FILE", help="Use this: .gpl, hex colours or an image."),
     ] = None,
     save_palette: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save it so; implies --shared.")
+        Path | None, typer.Option(metavar="FILE", help="Save the palette; implies --shared.")
     ] = None,
     pin: Annotated[
         list[str] | None, typer.Option(metavar="HEX", help="A colour to keep exact; repeatable.")
@@ -63,7 +63,9 @@ def palette(
     plan = batch.plan(inputs, found, output, ".gif" if gif else ".png")
     if save_palette:
         with options.usage():
-            if save_palette.resolve() in {path.resolve() for pair in plan.items() for path in pair}:
+            if files.real(save_palette) in {
+                files.real(path) for pair in plan.items() for path in pair
+            }:
                 raise Error(f"{save_palette}: is one of the images; give the palette its own name")
         files.check_free(save_palette, force)
 
@@ -99,7 +101,10 @@ def palette(
             return copy, f"the original is kept, at {len(original)} bytes against {len(data)}"
         files.write_atomically(destination, data)
         share = len(data) / len(original)
-        return destination, f"{len(entries)} colours, {len(data)} bytes, {share:.0%}"
+        return (
+            destination,
+            f"{len(entries)} colours, {len(data)} bytes, {share:.0%} of the original",
+        )
 
     if save_palette and common is not None:
         palettes.write(common, save_palette)
@@ -108,7 +113,7 @@ def palette(
 
 def _keep(source: Path, original: bytes, destination: Path, force: bool) -> Path:
     copy = destination.with_suffix(source.suffix)
-    if copy.resolve() != source.resolve():
+    if files.real(copy) != files.real(source):
         files.check_free(copy, force)
         files.write_atomically(copy, original)
     return copy

@@ -11,7 +11,7 @@ from vqtorch.errors import Error
 _TRAINERS = {"codebook": "vqtorch.codebooks.training", "deblock": "vqtorch.deblocking.training"}
 
 Data = Annotated[
-    list[str], typer.Argument(metavar="DATA...", help="Images, folders, globs or tar shards.")
+    list[str], typer.Argument(metavar="DATA", help="Images, folders, globs or tar shards.")
 ]
 
 
@@ -23,7 +23,7 @@ def codebook(
     ] = "256",
     method: Annotated[str, typer.Option(help="lbg or sofm.")] = "lbg",
     block: Annotated[int, typer.Option(min=1, max=64, help="The side of a block.")] = 4,
-    colour: Annotated[bool, typer.Option("--colour", help="RGB blocks, not grey.")] = False,
+    rgb: Annotated[bool, typer.Option("--rgb", help="RGB blocks, not grey.")] = False,
     remove_mean: Annotated[
         bool, typer.Option("--remove-mean", help="Take each block's mean out.")
     ] = False,
@@ -34,7 +34,7 @@ def codebook(
         if not re.fullmatch(r"[0-9]{1,9}([xX×][0-9]{1,9})?", size):
             raise Error(f"--size must be a number, or ROWSxCOLUMNS, not {size!r}")
     shape = list(map(int, re.findall("[0-9]+", size)))
-    _train("codebook", data, request, method, shape, block, colour, remove_mean, effort)
+    _train("codebook", data, request, method, shape, block, rgb, remove_mean, effort)
 
 
 def cpvq(
@@ -44,13 +44,19 @@ def cpvq(
         str | None,
         typer.Option(metavar="MODEL", help="Adapt this checkpoint, or 'cpvq' for the shipped one."),
     ] = None,
-    classes: Annotated[int, typer.Option(help="Of 8×8 blocks; other sizes have fewer.")] = 64,
+    classes: Annotated[
+        int | None, typer.Option(help="Of 8×8 blocks; other sizes have fewer. [default: 64]")
+    ] = None,
     tiles: Annotated[int, typer.Option(help="512×512 parts that are coded in a round.")] = 64,
     sample: Annotated[int, typer.Option(help="Blocks for each class that a round keeps.")] = 2000,
     rounds: Annotated[int, typer.Option(help="Of coding tiles and refining the classes.")] = 2,
     steps: Annotated[int, typer.Option(help="Lloyd steps in a round.")] = 2,
-    filter_width: Annotated[int, typer.Option(help="The filter's channels.")] = 32,
-    filter_depth: Annotated[int, typer.Option(help="Its residual blocks.")] = 1,
+    filter_width: Annotated[
+        int | None, typer.Option(help="The filter's channels, in sixteens up to 256. [default: 32]")
+    ] = None,
+    filter_depth: Annotated[
+        int | None, typer.Option(help="Its residual blocks. [default: 1]")
+    ] = None,
     filter_rounds: Annotated[int, typer.Option(help="Of coding tiles for the filter.")] = 1,
     filter_steps: Annotated[int, typer.Option(help="Its updates in a round.")] = 500,
 ) -> None:
@@ -82,7 +88,7 @@ def eapc(
     request: options.Training,
     data: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[DATA...]", help="Images, folders, globs or tar shards, if any."),
+        typer.Argument(metavar="DATA", help="Images, folders, globs or tar shards, if any."),
     ] = None,
     sample: Annotated[int, typer.Option(help="Training vectors for each shape.")] = 40_000,
     rounds: Annotated[int, typer.Option(help="Of coding the images and designing anew.")] = 2,
@@ -101,7 +107,10 @@ def video(
     sample: Annotated[int, typer.Option(help="Training vectors in a round.")] = 2_000_000,
     rounds: Annotated[int, typer.Option(help="Of coding the clips and designing anew.")] = 2,
 ) -> None:
-    """Train the video coder's codebooks, on short clips that it makes by moving your images."""
+    """Train the video coder's codebooks.
+
+    It makes short clips by moving your images.
+    """
     _train("video", data, request, codebook_bits, sample, rounds)
 
 
@@ -120,7 +129,7 @@ def deblock(
 
 def _train(kind: str, data: list[str], request: options.Training, *values: object) -> None:
     """`values` are the fields of the trainer's `Settings`, in order."""
-    batch.not_an_image(request.output, "a checkpoint")
+    batch.not_media(request.output, "a checkpoint")
     batch.check_size(data, request.max_pixels)
 
     from vqtorch.cli import job

@@ -21,19 +21,19 @@ BATCH_VALUES = 1 << 20
 class Blocks:
     """The blocks of a stream of images, in batches [N, D] of one size."""
 
-    def __init__(self, images: ImageStream, block: int, colour: bool, remove_mean: bool) -> None:
+    def __init__(self, images: ImageStream, block: int, rgb: bool, remove_mean: bool) -> None:
         self._images, self._block = images, block
-        self._colour, self._remove_mean = colour, remove_mean
+        self._rgb, self._remove_mean = rgb, remove_mean
 
     def __iter__(self) -> Iterator[Tensor]:
-        dims = self._block**2 * (3 if self._colour else 1)
+        dims = self._block**2 * (3 if self._rgb else 1)
         scale = 1 if self._images.device.type == "cpu" else 16  # a GPU wants fewer, larger launches
         for batch in rebatch(map(self._cut, self._images), max(1, scale * BATCH_VALUES // dims)):
             x = batch.float()
             yield x.sub_(x.mean(1, keepdim=True)) if self._remove_mean else x
 
     def _cut(self, image: Tensor) -> Tensor:
-        planes = blocks.pad(to_rgb(image) if self._colour else to_grey(image), self._block)
+        planes = blocks.pad(to_rgb(image) if self._rgb else to_grey(image), self._block)
         return blocks.to_blocks(planes, self._block).permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
 
 
@@ -41,7 +41,7 @@ class ImageBlocks(Blocks):
     """Every `block`×`block` block of a set of images, streamed as batches [N, D] for `fit`.
 
     `images` are files, folders, globs or tar shards, or an indexed data set such as torchvision's.
-    A vector is a grey block row by row or, with `colour`, its red, green and blue blocks in turn.
+    A vector is a grey block row by row or, with `rgb`, its red, green and blue blocks in turn.
     `remove_mean` takes each vector's own mean out. With a torch.distributed `group`, each process
     gets its share of the images.
     """
@@ -51,7 +51,7 @@ class ImageBlocks(Blocks):
         images: Source,
         block: int = 4,
         *,
-        colour: bool = False,
+        rgb: bool = False,
         remove_mean: bool = False,
         device: torch.device | str = "cpu",
         workers: int | None = None,
@@ -59,4 +59,4 @@ class ImageBlocks(Blocks):
         group: ProcessGroup | None = None,
     ) -> None:
         stream = ImageStream(images, devices.checked(device), workers, Team(group), max_pixels)
-        super().__init__(stream, checks.whole_number(block, "block"), colour, remove_mean)
+        super().__init__(stream, checks.whole_number(block, "block"), rgb, remove_mean)

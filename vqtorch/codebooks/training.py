@@ -20,7 +20,7 @@ class Settings:
     method: str
     shape: list[int]  # the number of codewords, or a map's rows and columns
     block: int
-    colour: bool
+    rgb: bool
     remove_mean: bool
     effort: int
 
@@ -37,6 +37,6 @@ class Settings:
 
 
 def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor]:
-    blocks = Blocks(images, settings.block, settings.colour, settings.remove_mean)
+    blocks = Blocks(images, settings.block, settings.rgb, settings.remove_mean)
     run.peak = 255
     return {"codebook": settings.quantizer()._design(Vectors(blocks, team=run.team), run)}

@@ -6,13 +6,12 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, islice
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from vqtorch import codecs
+from vqtorch import checks, codecs
 from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import models
@@ -141,7 +140,7 @@ def decode_picture(
 def _open(data: object, max_pixels: int) -> Container:
     if isinstance(data, str | os.PathLike):
         with naming(data):
-            return _open(Path(data).read_bytes(), max_pixels)
+            return _open(checks.path(data, "data").read_bytes(), max_pixels)
     if not isinstance(data, bytes | bytearray | memoryview):
         raise Error(f"a .vq file is given as bytes or a path, not {type(data).__name__}")
     file = Container.unpack(bytes(data))

@@ -20,10 +20,11 @@ from vqtorch.training import Callback, Run, Team
 
 def train_codec(
     images: Source | None,
-    path: PathLike,
+    output: PathLike,
     codec: str = codecs.DEFAULT,
     *,
     seed: int = 0,
+    credit: str | None = None,
     device: torch.device | str = "cpu",
     workers: int | None = None,
     max_pixels: int = MAX_PIXELS,
@@ -32,28 +33,35 @@ def train_codec(
     group: ProcessGroup | None = None,
     **settings: Any,
 ) -> None:
-    """Train a codec and write its checkpoint to `path`, ready for `encode(model=path)`.
+    """Train a codec and write its checkpoint to `output`, ready for `encode(model=output)`.
 
     `images` are files, folders, globs or tar shards, or an indexed data set such as torchvision's;
-    None for `eapc`'s design from its statistical model.
-    `settings` are the options of `vqtorch train <codec>`. `callback`, `resume` and `group` are as
-    in `LBG.fit`, except that every process passes all the images and takes its own share.
+    None for `eapc`'s design from its statistical model. A file at `output` is replaced.
+
+    `settings` are the codec's own options of `vqtorch train <codec>`, and `credit` names the
+    images' source in the metadata. `callback`, `resume` and `group` are as in `LBG.fit`, except
+    that every process passes all the images and takes its own share.
     """
     implementation = codecs.named(codec)
     known = [field.name for field in fields(implementation.Settings)]
     for name in settings.keys() - known:
         raise Error(f"{codec} has no setting {name!r}; it has {', '.join(known)}")
     chosen = implementation.Settings(**settings)
-    files.check_free(checks.path(path, "path"), force=True)
+    if not isinstance(credit, str | None):
+        raise Error(f"credit must be text, not {type(credit).__name__}")
+    output = checks.path(output, "output")
 
     run = Run(seed, callback, resume, Team(group))
+    if run.team.rank == 0:
+        files.check_free(output, force=True)
     run.identify("settings", chosen)
     run.to(devices.checked(device))
     stream = None
     if images is not None:
         stream = ImageStream(images, run.device, workers, run.team, max_pixels)
     tensors = implementation.train(stream, chosen, run)
-    data = {"images": 0} if stream is None else stream.census()
+    data: dict[str, Any] = {"images": 0} if stream is None else stream.census()
+    data |= {"credit": credit} if credit else {}
     checkpoint = checkpoints.Checkpoint(codec, tensors, {**asdict(chosen), "seed": run.seed}, data)
     if run.team.rank == 0:
-        checkpoints.save(checkpoint, path)
+        checkpoints.save(checkpoint, output)

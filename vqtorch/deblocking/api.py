@@ -13,7 +13,7 @@ from vqtorch import checks
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
 from vqtorch.deblocking.network import Network
 from vqtorch.deblocking.planes import Plane, in_tiles
-from vqtorch.errors import Error, naming, notify
+from vqtorch.errors import Error, ModelError, naming, notify
 from vqtorch.io import checkpoints, images, jpeg
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture
@@ -46,7 +46,7 @@ def deblock(
     deblocker = Deblocker(method, strength, model, bases, interior, threshold)
     where = None if device is None else devices.checked(device)
     if isinstance(image, str | os.PathLike):
-        return deblocker.file(Path(image), where, max_pixels).pixels
+        return deblocker.file(checks.path(image, "image"), where, max_pixels).pixels
     if isinstance(image, bytes | bytearray | memoryview):
         return deblocker.data(bytes(image), "the data", where, max_pixels).pixels
     pixels = images.as_picture(image, batch=True).pixels.to(where)
@@ -141,7 +141,9 @@ class Deblocker:
         def restore(tile: Tensor) -> Tensor:
             return network(tile[None, None], table.clamp_max(255)[None], cells[None])[0, 0]
 
-        return plane._replace(samples=in_tiles(plane.samples, restore, network.reach))
+        if not (samples := in_tiles(plane.samples, restore, network.reach)).isfinite().all():
+            raise ModelError("the model is damaged: what it gives is not finite")
+        return plane._replace(samples=samples)
 
 
 def _load(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Network:

@@ -14,6 +14,7 @@ from vqtorch.io.checkpoints import Checkpoint
 from vqtorch.transforms import dct
 
 MARGIN = 7  # blocks start at every odd row and column, from the first that reaches the plane
+MOST_DEPTH = 32
 
 
 class _Residual(nn.Module):
@@ -108,6 +109,10 @@ class Network(nn.Module):
             name.startswith("coarse.") and name.endswith("first.weight")
             for name in checkpoint.tensors
         )
+        if depth > MOST_DEPTH:
+            raise ModelError(
+                f"damaged: it has {depth} blocks, and a network has up to {MOST_DEPTH}"
+            )
         with torch.device("meta"):
             shapes = {name: tensor.shape for name, tensor in cls(width, depth).state_dict().items()}
         weights = {

@@ -11,7 +11,7 @@ from torch.nn import functional
 from vqtorch import checks
 from vqtorch.codebooks.vectors import Vectors
 from vqtorch.deblocking import muon, tables
-from vqtorch.deblocking.network import Network
+from vqtorch.deblocking.network import MOST_DEPTH, Network
 from vqtorch.errors import Error
 from vqtorch.io.datasets import ImageStream
 from vqtorch.training import Run
@@ -35,7 +35,7 @@ class Settings:
         checks.bounds(
             self,
             width=(1, 512),
-            depth=(0, 32),
+            depth=(0, MOST_DEPTH),
             rounds=(1, 10**5),
             steps=(1, 10**5),
             batch=(1, 4096),

@@ -10,11 +10,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.tensorboard import SummaryWriter
 
-from vqtorch import checks
-from vqtorch.errors import naming
+from vqtorch.errors import Error, notify
 from vqtorch.evaluation.document import Document, Table
+from vqtorch.evaluation.events import Log
 from vqtorch.io.files import PathLike
 from vqtorch.training import Progress
 from vqtorch.transforms.colour import to_rgb
@@ -27,44 +26,47 @@ def tag(name: str) -> str:
     return re.sub(r"[^\w.\- ]", "_", name.encode(errors="replace").decode())
 
 
-def writer(logdir: PathLike) -> SummaryWriter:
-    folder = checks.path(logdir, "logdir")
-    with naming(logdir):
-        folder.mkdir(parents=True, exist_ok=True)
-        return SummaryWriter(str(logdir), flush_secs=5)
-
-
 class TensorBoard:
     """A training callback that logs under `logdir`, in one section for each stage.
 
-    Codewords of b² or 3·b² components are drawn as grey or colour blocks. Use it in a `with`
-    statement, or call `close`.
+    Codewords of b² or 3·b² components are drawn as grey or colour blocks. If the log cannot be
+    written, the training goes on without it, with a `Notice`. Use it in a `with` statement, or
+    call `close`.
     """
 
     def __init__(self, logdir: PathLike) -> None:
-        self._writer = writer(logdir)
+        self._log: Log | None = Log(logdir)
 
     def __call__(self, progress: Progress) -> None:
-        stage, step, log = progress.stage, progress.step, self._writer
-        for name, value in progress.scalars.items():
-            log.add_scalar(f"{stage}/{name}", value, step)
-        if progress.usage is not None:
-            load = progress.usage.flatten() / progress.usage.mean()
-            log.add_histogram(f"{stage}/log2_load", load.clamp_min(2**-10).log2().cpu(), step)
-        for name, codebook in progress.codebooks.items():
-            codebook = codebook.detach().float().cpu()
-            log.add_image(f"{stage}/{name}", mosaic(codebook), step)
-            if codebook.ndim == 3 and codebook[..., 0].numel() > 1:
-                log.add_image(f"{stage}/{name}_distances", distances(codebook), step)
+        try:
+            if self._log:
+                _log_progress(self._log, progress)
+        except Error as error:
+            notify(f"{error}; the training goes on without its log")
+            self.close()
 
     def close(self) -> None:
-        self._writer.close()
+        self._log = None
 
     def __enter__(self) -> "TensorBoard":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _log_progress(log: Log, progress: Progress) -> None:
+    stage, step = progress.stage, progress.step
+    for name, value in progress.scalars.items():
+        log.scalar(f"{stage}/{name}", value, step)
+    if progress.usage is not None:
+        load = progress.usage.flatten() / progress.usage.mean()
+        log.histogram(f"{stage}/log2_load", load.clamp_min(2**-10).log2(), step)
+    for name, codebook in progress.codebooks.items():
+        codebook = codebook.detach().float().cpu()
+        log.image(f"{stage}/{name}", mosaic(codebook), step)
+        if codebook.ndim == 3 and codebook[..., 0].numel() > 1:
+            log.image(f"{stage}/{name}_distances", distances(codebook), step)
 
 
 def mosaic(codebook: Tensor) -> Tensor:
@@ -103,17 +105,16 @@ def _enlarged(image: Tensor, times: int) -> Tensor:
 
 
 def log_document(document: Document, logdir: Path) -> None:
-    with writer(logdir) as log:
-        log.add_text("summary", _markdown(document.summary))
-        for name, figure in document.figures.items():
-            log.add_image(f"plots/{name}", rendered(figure), dataformats="HWC")
-        for strip in document.strips:
-            crops = [functional.pad(to_rgb(crop), (0, 2), value=255) for _, crop in strip.crops]
-            log.add_image(f"crops/{tag(strip.title)}", _enlarged(torch.cat(crops, 2), 2))
-            captions = "; ".join(_plain(caption) for caption, _ in strip.crops)
-            log.add_text(
-                f"crops/{tag(strip.title)}", f"From the left: {captions}. {_plain(strip.note)}"
-            )
+    log = Log(logdir)
+    log.text("summary", _markdown(document.summary))
+    for name, figure in document.figures.items():
+        log.image(f"plots/{name}", torch.tensor(rendered(figure)).permute(2, 0, 1))
+    for strip in document.strips:
+        crops = [functional.pad(to_rgb(crop), (0, 2), value=255) for _, crop in strip.crops]
+        name = f"crops/{tag(strip.title)}"
+        log.image(name, _enlarged(torch.cat(crops, 2), 2))
+        captions = "; ".join(_plain(caption) for caption, _ in strip.crops)
+        log.text(name, f"From the left: {captions}. {_plain(strip.note)}")
 
 
 def rendered(figure: Figure) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from vqtorch.evaluation import board
 from vqtorch.evaluation.document import Document, Strip, Table
+from vqtorch.evaluation.events import Log
 
 STRIPS = 6  # images that are shown side by side
 
@@ -132,11 +133,11 @@ class Comparison(ABC, Generic[Kind]):
     def log(self, logdir: Path) -> None:
         """A run for each contender, with a chart for each image whose step is the setting."""
         for contender in self.contenders:
-            with board.writer(logdir / board.tag(contender.name)) as log:
-                for tag, curve in self.mean_curves(contender).items():
-                    for value, step in sorted(curve, key=lambda point: point[1]):
-                        log.add_scalar(tag, value, step)
-                for name, setting, point in self._rows(contender):
-                    for key, value in point.items():
-                        log.add_scalar(f"{key}/{board.tag(name)}", value, round(setting))
+            log = Log(logdir / board.tag(contender.name))
+            for tag, curve in self.mean_curves(contender).items():
+                for value, step in sorted(curve, key=lambda point: point[1]):
+                    log.scalar(tag, value, step)
+            for name, setting, point in self._rows(contender):
+                for key, value in point.items():
+                    log.scalar(f"{key}/{board.tag(name)}", value, round(setting))
         board.log_document(self.document(), logdir)

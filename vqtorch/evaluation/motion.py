@@ -17,6 +17,7 @@ from vqtorch.errors import Error
 from vqtorch.evaluation import board, metrics
 from vqtorch.evaluation.comparison import STRIPS, Comparison, Point
 from vqtorch.evaluation.document import Document, Strip, Table, plot
+from vqtorch.evaluation.events import Log
 from vqtorch.io.clips import Frame
 from vqtorch.motion import syntax
 from vqtorch.motion.api import Estimator, compensate, estimate_motion
@@ -158,13 +159,13 @@ class MotionComparison(Comparison[Searcher]):
     def log(self, logdir: Path) -> None:
         """A run for each contender, with a chart for each clip and setting, by frame."""
         for contender in self.contenders:
-            with board.writer(logdir / board.tag(contender.name)) as log:
-                for clip, key in product(self.clips, _COLUMNS):
-                    curves = self.by_frame(clip, contender.name, key)
-                    for subpel, curve in zip(contender.settings, curves, strict=True):
-                        tag = f"{key}/{board.tag(clip)}/subpel {subpel}"
-                        for number, value in enumerate(curve, 2):
-                            log.add_scalar(tag, value, number)
+            log = Log(logdir / board.tag(contender.name))
+            for clip, key in product(self.clips, _COLUMNS):
+                curves = self.by_frame(clip, contender.name, key)
+                for subpel, curve in zip(contender.settings, curves, strict=True):
+                    tag = f"{key}/{board.tag(clip)}/subpel {subpel}"
+                    for number, value in enumerate(curve, 2):
+                        log.scalar(tag, value, number)
         board.log_document(self.document(), logdir)
 
 

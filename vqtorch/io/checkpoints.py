@@ -21,6 +21,8 @@ from vqtorch.limits import MAX_CHECKPOINT_BYTES
 
 VERSION = 1
 
+_UNREADABLE = (safetensors.SafetensorError, KeyError, RecursionError, TypeError, ValueError)
+
 Model = TypeVar("Model")
 
 
@@ -89,7 +91,7 @@ def load(path: PathLike, max_bytes: float = MAX_CHECKPOINT_BYTES) -> Checkpoint:
                     dict(json.loads(metadata["settings"])),
                     dict(json.loads(metadata["training_data"])),
                 )
-        except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        except _UNREADABLE as error:
             raise ModelError("not a vqtorch checkpoint, or a truncated one") from error
         if checkpoint.fingerprint != metadata.get("fingerprint"):
             raise ModelError("damaged: the tensors do not match their fingerprint")

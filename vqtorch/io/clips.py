@@ -271,17 +271,20 @@ def to_image(frame: Frame, form: Format) -> Tensor:
     return images.as_picture(rgb.to_ndarray()).pixels[: 3 if form.colour else 1]
 
 
+def write_images(frames: Iterable[Frame], form: Format, path: Path) -> int:
+    """Write a new folder of PNGs. Gives the count."""
+    count = 0
+    with files.new_folder(path) as folder:
+        for count, frame in enumerate(frames, 1):
+            images.write_picture(images.Picture(to_image(frame, form)), folder / f"{count:06}.png")
+    return count
+
+
 def write(frames: Iterable[Frame], form: Format, path: Path) -> int:
-    """Write Y4M, raw I420 (.yuv) or, with no suffix, a new folder of PNGs. Gives the count."""
+    """Write Y4M or, to a name in `.yuv`, raw I420. Gives the count."""
     suffix, count = path.suffix.lower(), 0
-    if not suffix and not path.is_char_device() and not path.is_fifo():
-        with files.new_folder(path) as folder:
-            for count, frame in enumerate(frames, 1):
-                picture = images.Picture(to_image(frame, form))
-                images.write_picture(picture, folder / f"{count:06}.png")
-        return count
     if suffix not in ("", ".y4m", ".yuv"):
-        raise Error(f"{path}: a clip is written as .y4m, as .yuv or, with no suffix, as a folder")
+        raise Error(f"{path}: a clip is written as .y4m or .yuv, or as a folder of frames")
 
     with files.replacing(path) as put:
         if suffix != ".yuv":

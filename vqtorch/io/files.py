@@ -58,19 +58,24 @@ def _told_apart(found: list[Found]) -> list[Found]:
     ]
 
 
+def real(path: PathLike) -> Path:
+    """As `Path.resolve`, which before Python 3.13 takes a loop of links for a `RuntimeError`."""
+    return Path(os.path.realpath(path))
+
+
 def _whole(path: Path) -> Path:
     """Absolute, but under its own name even if it is a link."""
     return path.parent.resolve() / path.name
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    if (real := folder.resolve()) in above:  # a link back up the tree
+    if (place := real(folder)) in above:  # a link back up the tree
         return
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
         if path.is_dir():
-            yield from _walk(path, above | {real})
+            yield from _walk(path, above | {place})
         elif path.is_file():
             yield path
 
@@ -158,25 +163,27 @@ def replacing(path: PathLike) -> Iterator[Callable[[bytes], None]]:
             with naming(path):
                 os.fsync(file.fileno())
                 file.close()
-                temporary.replace(Path(path).resolve())
+                temporary.replace(real(path))
 
 
 @contextmanager
 def new_folder(path: Path) -> Iterator[Path]:
     """A folder to fill, which appears at `path` if all goes well."""
     with naming(path):
-        if path.exists():
-            raise Error("exists; the frames need a new folder")
+        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+            raise Error("exists; the frames need a new or empty folder")
         (temporary := _beside(path)).mkdir()
     try:
         yield temporary
         with naming(path):
-            temporary.rename(path)
+            if path.is_dir():
+                real(path).rmdir()
+            temporary.rename(real(path))
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
 def _beside(path: PathLike) -> Path:
     """A hidden, unused name on the same file system."""
-    (folder := Path(path).resolve().parent).mkdir(parents=True, exist_ok=True)
+    (folder := real(path).parent).mkdir(parents=True, exist_ok=True)
     return folder / f".{secrets.token_hex(8)}.part"

@@ -64,6 +64,8 @@ def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> P
                     raise
                 raster = samples.from_tiff(file, max_pixels)
         except UnidentifiedImageError as error:
+            if name.lower().endswith(".vq"):
+                raise FormatError("a .vq file must be decoded first") from error
             raise FormatError("not an image, or one whose header is damaged") from error
         except (Error, MemoryError):
             raise

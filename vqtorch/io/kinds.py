@@ -1,9 +1,10 @@
 """What a file is, and how large it claims to be, by its name and header. It needs no torch."""
 
 import re
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -24,23 +25,45 @@ _CLIP_SUFFIXES = re.compile(
 _CLIP_STARTS = re.compile(rb"YUV4MPEG2|\x1aE\xdf\xa3|.{4}ftyp(isom|mp42|qt  )", re.S)
 
 
+class _Lenience:
+    """Pillow's size limit and its warnings on metadata give way to ours, while any thread reads."""
+
+    def __init__(self) -> None:
+        self._lock, self._readers, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._readers:
+                self._undo.callback(setattr, Image, "MAX_IMAGE_PIXELS", Image.MAX_IMAGE_PIXELS)
+                self._undo.enter_context(warnings.catch_warnings())
+                Image.MAX_IMAGE_PIXELS = None
+                warnings.filterwarnings("ignore", module=r"PIL\.")
+            self._readers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._readers -= 1
+            if not self._readers:
+                self._undo.close()
+
+
+_lenience = _Lenience()
+
+
 @contextmanager
 def opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
-    """An image in Pillow, whose own size limit and warnings on metadata give way to ours."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     Image.init()
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image,
-        ):
-            yield image
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
+    formats = [name for name in _FORMATS if name in Image.OPEN]
+    with _lenience, Image.open(file, formats=formats) as image:
+        yield image
 
 
 def has_image_suffix(name: str) -> bool:
     return bool(_IMAGE_SUFFIXES.fullmatch(Path(name).suffix))
+
+
+def has_clip_suffix(name: str) -> bool:
+    return bool(_CLIP_SUFFIXES.fullmatch(Path(name).suffix))
 
 
 def is_image(path: Path) -> bool:
@@ -50,7 +73,7 @@ def is_image(path: Path) -> bool:
 
 def is_clip(path: Path) -> bool:
     """Whether a file is meant as a clip, by its name or else by how it starts."""
-    return bool(_CLIP_SUFFIXES.fullmatch(path.suffix) or _CLIP_STARTS.match(start_of(path)))
+    return has_clip_suffix(path.name) or bool(_CLIP_STARTS.match(start_of(path)))
 
 
 def is_raw(path: Path, sized: bool) -> bool:

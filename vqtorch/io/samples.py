@@ -34,7 +34,7 @@ def from_pillow(image: Image.Image, file: IO[bytes] | None = None) -> Raster:
         pixels, profile = from_cmyk(image, profile), None
     elif image.mode in ("P", "PA"):
         pixels = _from_palette(image, keep_rgb=profile is not None)
-    elif image.mode == "1":
+    elif image.mode == "1" or _is_widened(image):
         pixels = np.asarray(image.convert("L"))
     elif image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I"):
         pixels = np.asarray(image)
@@ -61,6 +61,11 @@ def from_pillow(image: Image.Image, file: IO[bytes] | None = None) -> Raster:
     if opaque is not None:
         pixels = np.concatenate([pixels, opaque * np.uint8(255)], 2)
     return Raster(upright(pixels, image.getexif().get(ExifTags.Base.Orientation)), profile, notices)
+
+
+def _is_widened(image: Image.Image) -> bool:
+    """Pillow's `convert("I")` keeps 8-bit levels as they are."""
+    return image.mode == "I" and not image.format and np.asarray(image).max() <= 255
 
 
 def _stored_mode(image: Any) -> str:

@@ -29,7 +29,7 @@ class Estimator:
         checks.one_of(self.method, "method", METHODS)
         checks.one_of(self.block, "block size", BLOCKS)
         checks.one_of(self.subpel, "subpel", (1, 2, 4))
-        checks.whole_number(self.radius, "radius", 0, MAX_RADIUS)
+        checks.bounds(self, block=(1, BLOCKS[-1]), subpel=(1, 4), radius=(0, MAX_RADIUS))
 
     @property
     def levels(self) -> int:
@@ -41,14 +41,14 @@ class Estimator:
 
         All are in `subpel`-ths of the frame's pixels. `penalty` is as in `Matcher`.
         """
-        pair = current, reference, int(self.block), int(self.radius)
+        pair = current, reference, self.block, self.radius
         if self.method == "fast":
             fields = [search.fast(*pair, penalty)]
         elif self.method == "full":
             fields = [search.full(*pair)]
         else:
             fields = hierarchy.estimate(*pair, self.method == "highband")
-        steps, finest = int(self.subpel), fields[0]
+        steps, finest = self.subpel, fields[0]
         if steps > 1:
             finest = search.refine(Matcher(*pair, steps, penalty), finest, steps)
         return [finest, *(field * (steps << level) for level, field in enumerate(fields[1:], 1))]

@@ -15,6 +15,7 @@ from vqtorch.io.checkpoints import Checkpoint
 
 PREDICTOR_BITS, TRANSFORM_BITS = 12, 14
 MOST_CLASSES, MOST_LINES, MOST_STATES, MOST_SLOPES = 4096, 16, 64, 255
+MOST_CHANNELS = 1024  # of the filter
 LOGITS = 384  # rows of the tables that turn logits into odds, in sixteenths of a nat
 ACTIVE = 511  # a hidden unit's ceiling
 EXACT = 1 << 24  # float32 holds every sum below this
@@ -95,7 +96,7 @@ class Model:
             checkpoint.tensor(f"{name}/biases", torch.int32, outputs)
             _require(width % 16 == 0 and ACTIVE * weights.long().abs().sum(1).max() < EXACT)
         _check_filter(checkpoint)
-        _require(not any(t.is_floating_point() for t in checkpoint.tensors.values()))
+        _require(not any(t.is_floating_point() or t.ndim > 4 for t in checkpoint.tensors.values()))
         return cls(checkpoint.tensors)
 
     def to(self, device: torch.device) -> "Model":
@@ -166,7 +167,7 @@ def _check_filter(checkpoint: Checkpoint) -> None:
     shifts = checkpoint.tensor("filter/shifts", torch.uint8, None)
     sizes = [len(checkpoint.tensor(f"filter/{n}/biases", torch.int32, None)) for n in (0, 1)]
     _require(len(shifts) in range(4, 65, 2) and _within(shifts, 2, 24))
-    _require(not any(size % 16 for size in sizes))
+    _require(all(size % 16 == 0 and size <= MOST_CHANNELS for size in sizes))
     shapes = restoration.shapes(sizes[0], sizes[1], len(shifts) // 2 - 2)
     for n, (inputs, outputs, side) in enumerate(shapes):
         weights = checkpoint.tensor(f"filter/{n}/weights", torch.int16, outputs, inputs, side, side)

@@ -21,6 +21,7 @@ from vqtorch.io.datasets import ImageStream
 from vqtorch.training import Run
 from vqtorch.transforms.distortion import decibels
 
+SIZES = {"classes": 64, "filter_width": 32, "filter_depth": 1}  # of a new model, by default
 TILE = 512
 SHARES, LINES = (0.5, 1, 0.625, 0.25), (3, 3, 2, 2)  # for each size: of the classes; of the border
 HEAD, HIDDEN = 64, 32
@@ -33,34 +34,31 @@ FILTER_PATCHES, FILTER_BATCH = 8000, 8
 
 @dataclass(frozen=True)
 class Settings:
-    classes: int = 64  # of 8×8 blocks; the other sizes have fewer
+    classes: int | None = None  # of 8×8 blocks; the other sizes have fewer
     tiles: int = 64  # of 512×512, that are coded in a round, over all processes
     sample: int = 2000  # blocks for each class that a round keeps
     rounds: int = 2
     steps: int = 2  # of Lloyd's, in a round
-    filter_width: int = 32  # a multiple of 16; there are twice as many features
-    filter_depth: int = 1  # residual blocks
+    filter_width: int | None = None  # a multiple of 16; there are twice as many features
+    filter_depth: int | None = None  # residual blocks
     filter_rounds: int = 1
     filter_steps: int = 500  # in a round
-    init: str | None = None  # a checkpoint to adapt, whose sizes then stand
+    init: str | None = None  # a checkpoint to adapt, which has its own sizes
 
     def __post_init__(self) -> None:
-        checks.bounds(
-            self,
-            classes=(1, MOST_CLASSES),
-            tiles=(1, 10**7),
-            sample=(1, 10**6),
-            rounds=(0, 1000),
-            steps=(1, 1000),
-            filter_width=(16, 256),
-            filter_depth=(0, 30),
-            filter_rounds=(1, 1000),
-            filter_steps=(0, 10**6),
-        )
-        if self.filter_width % 16:
-            raise Error(f"filter_width must be a multiple of 16, not {self.filter_width}")
+        checks.bounds(self, tiles=(1, 10**7), sample=(1, 10**6), rounds=(0, 1000), steps=(1, 1000))
+        checks.bounds(self, filter_rounds=(1, 1000), filter_steps=(0, 10**6))
+        given = [name for name in SIZES if getattr(self, name) is not None]
         if self.init is not None:
+            if given:
+                raise Error(f"{given[0]} cannot be set with init, whose model has its own")
             object.__setattr__(self, "init", str(checks.path(self.init, "init")))
+            return
+        for name in SIZES.keys() - given:
+            object.__setattr__(self, name, SIZES[name])
+        checks.bounds(self, classes=(1, MOST_CLASSES), filter_width=(16, 256), filter_depth=(0, 30))
+        if self.filter_width and self.filter_width % 16:
+            raise Error(f"filter_width must be a multiple of 16, not {self.filter_width}")
 
 
 def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
@@ -79,11 +77,11 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
 
 
 def _untrained(settings: Settings, run: Run) -> dict[str, Tensor]:
-    counts = [math.ceil(share * settings.classes) for share in SHARES]
-    sizes = 2 * settings.filter_width, settings.filter_width, settings.filter_depth
+    most, width, depth = (getattr(settings, name) for name in SIZES)
+    counts = [math.ceil(share * most) for share in SHARES]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(run.seed_for("filter"))
-        tensors = network.Network(*sizes).tensors()
+        tensors = network.Network(2 * width, width, depth).tensors()
     for side, count, lines in zip(SIDES, counts, LINES, strict=True):
         classes = design.plain(side, count, lines, min(side**2, HEAD))
         tensors |= {f"{side}/{name}": tensor for name, tensor in classes._asdict().items()}

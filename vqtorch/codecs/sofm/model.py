@@ -121,10 +121,11 @@ class Model:
         listed = layout.flatten(1).sort(1).values
         expected = torch.arange(subvectors * dims).clamp_max(AC)
         sound = subvectors * dims >= AC and (listed == expected).all() and bits.max() <= most <= 12
-        if not sound or classes > 4096 or books * dims << most > 1 << 28:
+        if not sound or classes > 4096 or subvectors * dims > 2 * AC or classes << most > 1 << 20:
             raise ModelError("damaged: its partitions or its allocation make no sense")
 
         shapes = table_shapes(classes, subvectors, dims, most)
+        tables = {name: get(f"table/{name}", torch.int16, *shape) for name, shape in shapes.items()}
         model = cls(
             get("centroids", torch.int16, classes, AC) / UNIT,
             layout,
@@ -133,7 +134,7 @@ class Model:
             get("class_costs", torch.float16, classes).float(),
             get("onset_costs", torch.float16, books, len(ENERGY_EDGES) + 1, 2).float(),
             length_costs.float(),
-            {name: get(f"table/{name}", torch.int16, *shape) for name, shape in shapes.items()},
+            tables,
         )
         stored = model.present[..., None] & model.real[:, None]
         codewords = get("codewords", torch.int16, int(stored.sum()))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -33,7 +34,7 @@ class Summary(NamedTuple):
 
 def encode_clip(
     clip: files.PathLike,
-    path: files.PathLike,
+    output: files.PathLike,
     *,
     bpp: float | None = None,
     psnr: float | None = None,
@@ -52,7 +53,7 @@ def encode_clip(
     max_frames: int = MAX_FRAMES,
     callback: Callable[[int], object] | None = None,
 ) -> Summary:
-    """Compress a video file, a folder of frames or raw I420 to the `.vq` file `path`.
+    """Compress a video file, a folder of frames or raw I420 to the `.vq` file `output`.
 
     The rate is asked for as in `encode`, with PSNR taken on luma; all but `quality` take several
     passes. Motion is as in `estimate_motion`. There is a key frame at each scene cut, and at least
@@ -85,7 +86,7 @@ def encode_clip(
         size, pixels = size + len(data), frames * area
         return Summary(frames, size, 8 * size / pixels, decibels(error / pixels), quality)
 
-    with files.replacing(checks.path(path, "path")) as put:
+    with files.replacing(_apart(output, clip)) as put:
         if not target.needs_search:
             return attempt(target.fixed_quality(), put)
         return attempt(target.meet(attempt, area * sum(1 for _ in source)).quality, put)
@@ -98,25 +99,34 @@ def estimator(**settings: Any) -> Estimator:
     return checked
 
 
+def _apart(output: files.PathLike, source: files.PathLike) -> Path:
+    path = checks.path(output, "output")
+    if files.real(path) == files.real(source):
+        raise Error(f"{output}: is the input")
+    return path
+
+
 def decode_clip(
-    path: files.PathLike,
+    clip: files.PathLike,
     output: files.PathLike,
     *,
     scale: int = 1,
+    as_frames: bool = False,
     model: files.PathLike | None = None,
     device: torch.device | str = "cpu",
     max_pixels: int = MAX_PIXELS,
     max_frames: int = MAX_FRAMES,
     callback: Callable[[int], object] | None = None,
 ) -> int:
-    """Decode a clip's `.vq` file to `output`: `.y4m`, `.yuv` or, with no suffix, a folder of PNGs.
+    """Decode a clip's `.vq` file to `output`: `.y4m`, `.yuv` or, `as_frames`, a folder of PNGs.
 
     A `scale` of 2 or 4 gives half or quarter size, from only the layers needed. A file that is cut
     short gives its whole frames, and a `Notice`. Returns the number of frames.
     """
     checks.one_of(scale, "scale", SCALES)
     checks.callback(callback)
-    output = checks.path(output, "output")
+    path = checks.path(clip, "clip")
+    output, write = _apart(output, path), clips.write_images if as_frames else clips.write
     with _opened(path) as stored:
         with naming(path):
             check_pixels(stored.format.width, stored.format.height, max_pixels)
@@ -135,7 +145,7 @@ def decode_clip(
                         callback(count)
                 _check_end(path, stored, count)
 
-        return clips.write(frames(), stored.format.reduced(int(scale)), output)
+        return write(frames(), stored.format.reduced(int(scale)), output)
 
 
 def describe(path: files.PathLike) -> dict[str, Any]:
@@ -162,7 +172,7 @@ def describe(path: files.PathLike) -> dict[str, Any]:
 @contextmanager
 def _opened(path: files.PathLike) -> Iterator[stream.Stored]:
     with naming(path):
-        file = checks.path(path, "path").open("rb")
+        file = Path(path).open("rb")  # noqa: SIM115
     with file:
         with naming(path):
             stored = stream.Stored(file)
