@@ -2,8 +2,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 MARKS = not slow
-# Bytecode is written for the modules that are used, not by pip for all of torch.
-unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all bench
 
@@ -22,7 +20,11 @@ test-all:
 # Only installs the peers: docs/benchmarks.md lists the scripts.
 bench: .venv/bench.done
 
+# For the tests, bytecode is written for the modules that are used, not by pip for all of torch.
+unexport PYTHONDONTWRITEBYTECODE
+.venv/dev.done: LAZILY = --no-compile
+
 .venv/%.done: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/pip install --quiet $(LAZILY) --constraint constraints.txt --editable '.[$*]'
 	touch $@

@@ -9,11 +9,8 @@ from pathlib import Path
 from figures import codebooks, codecs, commands, headlines, tools
 
 ROOT = Path(__file__).resolve().parents[1]
-BLOCKS = {
-    k: v
-    for module in (codebooks, codecs, commands, headlines, tools)
-    for k, v in vars(module).items()
-}
+MODULES = codebooks, codecs, commands, headlines, tools
+BLOCKS = {name: item for module in MODULES for name, item in vars(module).items()}
 
 
 def pages():

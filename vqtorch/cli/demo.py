@@ -10,7 +10,7 @@ from vqtorch.io import files
 # Photographs inside scikit-image's package, so that nothing is downloaded.
 PHOTOGRAPHS = {
     "train": "brick camera coins grass gravel immunohistochemistry moon rocket",
-    "test": "astronaut chelsea",
+    "test": "astronaut",
 }
 
 
@@ -61,7 +61,7 @@ def demo(
         options.Measuring(logs / "eval", report, device=device, force=force),
         codec=["cpvq"],
         model=[model],
-        quality=[35, 50, 65],
+        quality=[30, 45, 60],
         effort=1,
     )
     print()
