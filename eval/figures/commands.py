@@ -10,12 +10,11 @@ def start():
     rows = (
         [f"`{row['command']}`", *cells(row, columns)] for row in load("commands-start")["start"]
     )
-    _, *refusals, checkpoint = load("commands-refusal")["refusal"]
+    _, *refusals = (row["seconds"] for row in load("commands-refusal")["refusal"])
     return paragraphs(
         table("| seconds | against `import torch`", rows),
-        prose(f"""Under a 4 GB cap on memory, a PNG, Y4M or `.vq` header that claims 3.6 gigapixels
-            is refused in {span((row["seconds"] for row in refusals), ".2f")} s, start-up included.
-            A checkpoint's that claims a terabyte takes {checkpoint["seconds"]:.2f} s.
+        prose(f"""Under a 4 GB cap on memory, a header that claims 3.6 gigapixels (PNG, Y4M, `.vq`)
+            or a terabyte (a checkpoint) is refused in {span(refusals, ".2f")} s, start-up included.
             {timed_on("commands-start")}"""),
     )
 

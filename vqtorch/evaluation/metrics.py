@@ -12,6 +12,7 @@ from torch.nn import functional
 PSNR_CEILING = 100.0  # what an exact result counts as, so that means stay finite
 _SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 _WINDOW = 11
+_BAND = 1 << 18  # samples that are measured at once, and so stay in the cache
 
 Curve = tuple[Sequence[float], Sequence[float]]  # rates, and the quality at each
 
@@ -24,6 +25,16 @@ def psnr(a: Tensor, b: Tensor) -> Tensor:
 
 def _similarity(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Mean SSIM and its contrast-structure term, for each channel of [..., H, W]."""
+    height, width = a.shape[-2:]
+    overlap, rows = min(_WINDOW, height) - 1, max(64, _BAND * height // a.numel())
+    bands = (slice(top, top + rows + overlap) for top in range(0, height - overlap, rows))
+    sums = torch.stack([_sums(a[..., band, :], b[..., band, :]) for band in bands]).sum(0)
+    whole, structure = sums / ((height - overlap) * max(width - _WINDOW + 1, 1))
+    return whole, structure
+
+
+def _sums(a: Tensor, b: Tensor) -> Tensor:
+    """Of both terms, over each place of the window: [..., H, W] -> [2, ...]."""
 
     def blur(x: Tensor) -> Tensor:
         for dim in (-2, -1):
@@ -44,7 +55,7 @@ def _similarity(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     brightness = 1 - 2 * mean_gap**2 / (
         (mean_total + 255) ** 2 + mean_gap**2 + 2 * (0.01 * 255) ** 2
     )
-    return (brightness * structure).mean((-2, -1)), structure.mean((-2, -1))
+    return torch.stack([(brightness * structure).sum((-2, -1)), structure.sum((-2, -1))])
 
 
 def ssim(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
