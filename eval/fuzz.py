@@ -1,12 +1,13 @@
 """100,000 damaged inputs through our parsers. It stops at the first crash, hang or traceback.
 
 `tests/mutations.py` makes them. Given a number, it starts from that seed, for other inputs.
+The loops are compiled anew with bounds checks, so that a stray index is a traceback.
 """
 
 import faulthandler
+import os
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from common import HERE, in_parallel, publish
@@ -29,16 +30,14 @@ PATIENCE = 300  # seconds for one input, which may have to compile a decoder
 
 
 def run(target, seeds):
-    """Whether each input was refused, and the seconds that it took."""
+    """Whether each input was refused."""
     found = []
     with tempfile.TemporaryDirectory() as folder:
         faulthandler.enable()
         faulthandler.dump_traceback_later(PATIENCE, exit=True)
-        start = time.perf_counter()
         for refused in mutations.outcomes(target, Path(folder), seeds):
-            found.append((refused, time.perf_counter() - start))
+            found.append(refused)
             faulthandler.dump_traceback_later(PATIENCE, exit=True)
-            start = time.perf_counter()
     faulthandler.cancel_dump_traceback_later()
     return found
 
@@ -48,16 +47,12 @@ def main():
     for target, count in INPUTS.items():
         shares = [range(first + part, first + count, PARTS) for part in range(PARTS)]
         parts = in_parallel(run, [target] * PARTS, shares)
-        rows.append(
-            {
-                "parser": target,
-                "inputs": sum(map(len, parts)),
-                "refused": sum(refused for part in parts for refused, _ in part),
-                "longest seconds": max(seconds for part in parts for _, seconds in part[1:]),
-            }
-        )
+        outcomes = [refused for part in parts for refused in part]
+        rows.append({"parser": target, "inputs": len(outcomes), "refused": sum(outcomes)})
     publish("fuzz", {"fuzz": rows}, ["av"])
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": cache}
+        main()

@@ -29,7 +29,7 @@ def growth():
 
 
 def fuzz():
-    columns = {"parser": "", "inputs": ",", "refused": ",", "longest seconds": ".2f"}
+    columns = {"parser": "", "inputs": ",", "refused": ","}
     return table("|".join(columns), (cells(row, columns) for row in load("fuzz")["fuzz"]))
 
 

@@ -212,7 +212,7 @@ def test_an_output_that_exists_or_is_the_input(cli, command):
 @pytest.mark.parametrize(
     "command",
     [
-        "encode huge.ppm -o out",
+        "encode huge.ppm -o out --codec sofm",
         "encode huge.y4m -o out",
         "decode huge.vq -o out",
         "palette huge.ppm -o out",

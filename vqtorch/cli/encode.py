@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vqtorch import codecs
+from vqtorch import checks, codecs
 from vqtorch.cli import batch, options, terminal
 from vqtorch.codecs.rate import Target
 from vqtorch.errors import Error, naming, notify
@@ -71,7 +71,7 @@ def encode(
     with options.usage():
         target = Target(bpp, psnr, size, quality)
         if codec is not None:
-            codecs.named(codec)
+            checks.one_of(codec, "codec", codecs.KINDS)
     batch.not_media(output, "a .vq file")
     batch.check_size(inputs, max_pixels)
 
