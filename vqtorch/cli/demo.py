@@ -61,7 +61,7 @@ def demo(
         options.Measuring(logs / "eval", report, device=device, force=force),
         codec=["cpvq"],
         model=[model],
-        quality=[30, 45, 60],
+        quality=[20, 40, 60],
         effort=1,
     )
     print()

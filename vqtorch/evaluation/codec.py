@@ -110,7 +110,7 @@ class CodecComparison(Comparison[Contender]):
         labels = {"psnr": "PSNR (dB)", "ssim": "SSIM", "ms-ssim": "MS-SSIM"}
         return Document(
             "vqtorch: codecs compared",
-            f"{len(self.points)} images. Rates count whole files. Each measure is taken on the "
+            f"{self.images}. Rates count whole files. Each measure is taken on the "
             "decoded 8-bit image, over all its channels, and then averaged over the images.",
             self.summary(),
             {

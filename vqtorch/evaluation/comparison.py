@@ -63,6 +63,11 @@ class Comparison(ABC, Generic[Kind]):
         if self.crops_at and len(self.points) <= STRIPS:
             self.strips += self.side_by_side(name, image, self.crops_at)
 
+    @property
+    def images(self) -> str:
+        """How many there are, in words."""
+        return f"{len(self.points)} image{'s' * (len(self.points) > 1)}"
+
     def means(self, contender: str) -> dict[str, list[float]]:
         """For each measure, its mean over the images at each setting."""
         by_setting = list(zip(*(image[contender] for image in self.points.values()), strict=True))
@@ -76,7 +81,7 @@ class Comparison(ABC, Generic[Kind]):
         return [
             {
                 "name": contender.name,
-                "description": f"{contender.description}; {len(self.points)} images",
+                "description": f"{contender.description}; {self.images}",
                 "settings": list(contender.settings),
                 "results": {
                     self.json_names.get(key, key): [round(value, 6) for value in values]

@@ -149,7 +149,7 @@ class DeblockComparison(Comparison[Restorer]):
 
         return Document(
             "vqtorch: deblockers compared",
-            f"{len(self.points)} images, each saved as a JPEG with libjpeg's standard tables "
+            f"{self.images}, each saved as a JPEG with libjpeg's standard tables "
             "(4:2:0 for colour) and restored. Each measure is averaged over the images.",
             self.summary(),
             {

@@ -134,7 +134,7 @@ class PaletteComparison(Comparison[Quantizer]):
 
         return Document(
             "vqtorch: colour quantizers compared",
-            f"{len(self.points)} images, as RGB. Each measure is taken on each image and then "
+            f"{self.images}, as RGB. Each measure is taken on each image and then "
             "averaged. One PNG writer sizes every result, and is not timed.",
             self.summary(),
             {key: figure(key) for key in ("psnr", "flat_psnr", "mean_ciede2000")},
