@@ -1,4 +1,4 @@
-"""Install from a wheel and from a git URL, each into a new environment, and use every command.
+"""Install from a wheel and from a git URL, each into a new environment, and try the main commands.
 
 It takes what is committed, and needs a package index. Name `wheel` or `git` to try only that one.
 """

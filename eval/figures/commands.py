@@ -15,7 +15,8 @@ def start():
         table("| seconds | against `import torch`", rows),
         prose(f"""Under a 4 GB cap on memory, a header that claims 3.6 gigapixels (PNG, Y4M, `.vq`)
             or a terabyte (a checkpoint) is refused in {span(refusals, ".2f")} s, start-up included.
-            {timed_on("commands-start")}"""),
+            {timed_on("commands-start")} That is for a lone input: in a batch, or as `--model`, it
+            is refused once torch has loaded."""),
     )
 
 

@@ -42,6 +42,30 @@ def test_round_trip_keeps_alpha_and_the_profile(cli, folder):
     assert [facts[key] for key in ("width", "height", "channels", "bytes")] == [128, 96, 4, size]
 
 
+def test_a_messy_folder(cli, folder):
+    (folder / "in" / "sub").mkdir(parents=True)
+    for name in ("a.png", "a.jpg", "sub/사진 [1].JPG", "sub/no extension", "._a.png"):
+        shutil.copy("a.png", folder / "in" / name)
+    (folder / "in" / "notes.txt").write_text("not an image")
+    (folder / "in" / "empty.png").touch()
+
+    result = cli("encode", "in", "-o", "out")
+    assert (result.code, result.err) == (1, "error: in/empty.png: the file is empty\n")
+    assert listing(folder / "out") == [
+        "a.jpg.vq",
+        "a.png.vq",
+        "sub/no extension.vq",
+        "sub/사진 [1].vq",
+    ]
+    assert cli("decode", "out", "-o", "back").code == 0
+    assert listing(folder / "back") == [
+        "a.jpg.png",
+        "a.png",
+        "sub/no extension.png",
+        "sub/사진 [1].png",
+    ]
+
+
 def test_like_names_keep_their_folders_and_a_rerun_skips_its_own_output(cli, folder):
     for name in ("in/A", "in/B"):
         (folder / name).mkdir(parents=True)

@@ -55,9 +55,8 @@ def test_quality_buys_psnr_with_bits(codec, image):
     assert np.diff([psnr(image, decode(data)) for data in files]).min() > 0
 
 
-@pytest.mark.parametrize(
-    ("codec", "channels"), [("cpvq", 3), ("sofm", 3), ("sofm", 1), ("eapc", 1)]
-)
+@every_codec
+@pytest.mark.parametrize("channels", [1, 3])
 def test_targets_are_met_closely(codec, channels):
     image = scene(channels, 192, 256)
     for bpp in (0.2, 0.6, 1.5):

@@ -95,7 +95,7 @@ def test_tiles_leave_no_seam():
     def work(tile):
         return network(tile[None, None], table, table)[0, 0]
 
-    assert (planes.in_tiles(plane, work, network.reach, tile=64) - work(plane)).abs().max() < 0.1
+    assert (planes.in_tiles(plane, work, network.reach, tile=64) - work(plane)).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("quality", [8, 30, 75])

@@ -37,11 +37,11 @@ def decode(
         checks.one_of(scale, "scale", SCALES)
     batch.check_size(inputs, max_pixels, _claimed_size)
     found = batch.sources(inputs, output, is_vq, ".vq files")
-    are_clips = [is_clip(item.path) for item in found]
+    clips = {item.path for item in found if is_clip(item.path)}
     with options.usage():
-        if (scale != 1 or as_frames) and not any(are_clips):
+        if (scale != 1 or as_frames) and not clips:
             raise Error(f"--{'as-frames' if as_frames else 'scale'} is for clips")
-        if deblock and all(are_clips):
+        if deblock and all(item.path in clips for item in found):
             raise Error("--deblock is for images")
 
     from vqtorch.codecs import api, models
@@ -74,13 +74,13 @@ def decode(
         return f"{frames} frames"
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
-        return destination, (clip if is_clip(source) else image)(source, destination)
+        return destination, (clip if source in clips else image)(source, destination)
 
     plan = batch.plan(inputs, found, output, ".png")
     for source, target in plan.items():
-        if as_frames and is_clip(source):
+        if as_frames and source in clips:
             plan[source] = Path(output) if len(plan) == 1 else target.with_suffix("")
-        elif target != Path(output) and is_clip(source):
+        elif target != Path(output) and source in clips:
             plan[source] = target.with_suffix(".y4m")
     batch.convert(plan, force, "decoding", work, folders=as_frames)
 

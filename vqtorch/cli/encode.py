@@ -83,18 +83,19 @@ def encode(
         codec = models.for_encoding(codec, model, where).name  # a bad model is one error
     found = clips.find(inputs) if codec == "video" else batch.sources(inputs, output, _is_still)
     plan = batch.plan(inputs, found, output, ".vq")
-
-    def is_clip(path: Path) -> bool:
-        return codec == "video" or kinds.is_clip(path) or kinds.is_raw(path, sides is not None)
-
-    codec = codec or ("video" if all(map(is_clip, plan)) else None)
+    as_clips = {
+        path
+        for path in plan
+        if codec == "video" or kinds.is_clip(path) or kinds.is_raw(path, sides is not None)
+    }
+    codec = codec or ("video" if as_clips == plan.keys() else None)
     loaded = models.for_encoding(codec, model, where)
     switches = options.switches(effort, one_predictor, no_splitting)
     options.check_switches(switches, [loaded])
     search = _given(method=method, block=block, radius=radius, subpel=subpel)
     of_clips = search | _given(key_interval=key_interval, frame_size=sides, fps=fps)
     with options.usage():
-        if any(map(is_clip, plan)):
+        if as_clips:
             from vqtorch.codecs.video import api as video
 
             video.estimator(**search)
@@ -131,7 +132,7 @@ def encode(
         return f"{done.frames} frames, {done.size} bytes, {done.bpp:.3f} bpp, {done.psnr:.2f} dB"
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
-        return destination, (clip if is_clip(source) else image)(source, destination)
+        return destination, (clip if source in as_clips else image)(source, destination)
 
     batch.convert(plan, force, "encoding", work)
 
