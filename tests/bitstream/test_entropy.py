@@ -80,7 +80,6 @@ class PlainDecoder:
 
 
 def test_the_stream_depends_on_the_integer_tables_alone():
-    """No float of constriction's may leak into the format."""
     random, table = torch.Generator().manual_seed(0), skewed(7, 11)
     rows, values = torch.randint(7, (2, 3000), generator=random)
     widths = 1 + rows
@@ -91,6 +90,27 @@ def test_the_stream_depends_on_the_integer_tables_alone():
     plain = PlainDecoder(writer.finish())
     assert [plain.decode((table[row].long() << 9).tolist()) for row in rows] == values.tolist()
     assert [plain.decode([2**24 >> w] * 2**w) for w in widths.tolist()] == raw.tolist()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bytes_are_those_that_released_versions_wrote(seed):
+    """They used constriction. Short streams try the ending, and skewed ones the carries."""
+    stream = pytest.importorskip("constriction", reason="it has no build for this machine").stream
+    random, table = np.random.default_rng(seed), skewed(5, 9, seed=seed)
+    for count in [0, 5000, *random.integers(1, 30, 500)]:
+        rows, widths = random.integers(5, size=count), random.integers(1, 18, count)
+        values = np.where(random.random(count) < seed / 3, 8, random.integers(9, size=count))
+        raw = np.where(values == 8, (1 << widths) - 1, random.integers(1 << widths))
+        writer = entropy.Writer({"t": table})
+        writer.symbols("t", (torch.tensor(rows),), torch.tensor(values))
+        writer.bits(torch.tensor(widths), torch.tensor(raw))
+
+        theirs = stream.queue.RangeEncoder()
+        if count:
+            weights = table.numpy()[rows] * 512.0 - 1  # it adds 1 of 2^24 to each
+            theirs.encode(values.astype(np.int32), stream.model.Categorical(perfect=False), weights)
+            theirs.encode(raw.astype(np.int32), stream.model.Uniform(), np.int32(1 << widths))
+        assert writer.finish() == theirs.get_compressed().astype("<u4").tobytes()
 
 
 def test_a_context_never_met_follows_its_parts():

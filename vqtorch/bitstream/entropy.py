@@ -5,20 +5,15 @@ a `Reader` it decodes, and given a `Counter` it gathers the statistics to fit ta
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
-import constriction
 import numpy as np
 import torch
 from torch import Tensor
 
-from vqtorch.errors import FormatError
+from vqtorch.bitstream import words
 
-TOTAL = 1 << 15  # the frequencies in a row of a table add up to this, and each is at least 1
-_CHUNK = 1 << 14  # symbols whose table rows are gathered at once
-
-_CATEGORICAL = constriction.stream.model.Categorical(perfect=False)
-_UNIFORM = constriction.stream.model.Uniform()
+TOTAL = 1 << words.TABLE_BITS  # the frequencies in a row add up to this, and each is at least 1
 
 Context = tuple[Tensor | int, ...]
 
@@ -142,58 +137,41 @@ def _count(counts: Tensor, rows: Tensor, values: Tensor) -> None:
     counts.view(-1).index_add_(0, rows * counts.shape[-1] + values, torch.ones_like(values))
 
 
-def _frequencies(table: Tensor, rows: Tensor) -> Iterator[np.ndarray]:
-    """Table rows in the form that constriction turns back into exactly these integers.
-
-    It gives each symbol 1 of 2^24, and shares the rest in proportion to what it is passed.
-    """
-    for part in rows.split(_CHUNK):
-        chosen = table.reshape(-1, table.shape[-1]).index_select(0, part)
-        yield chosen.cpu().numpy() * float((1 << 24) // TOTAL) - 1
+def _array(values: Tensor) -> np.ndarray:
+    return values.long().cpu().contiguous().numpy()
 
 
-def _int32(values: Tensor) -> np.ndarray:
-    return values.int().cpu().numpy()
+def _table(table: Tensor) -> np.ndarray:
+    return table.reshape(-1, table.shape[-1]).int().cpu().contiguous().numpy()
 
 
 class Writer(Coder):
     def __init__(self, tables: Mapping[str, Tensor]) -> None:
         super().__init__(tables)
-        self._encoder = constriction.stream.queue.RangeEncoder()
+        self._encoder = words.Encoder()
 
     def _symbols(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
-        for part, chosen in zip(values.split(_CHUNK), _frequencies(table, rows), strict=True):
-            self._encoder.encode(_int32(part), _CATEGORICAL, chosen)
+        self._encoder.encode(_table(table), _array(rows), _array(values))
         return values
 
     def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
-        self._encoder.encode(_int32(values), _UNIFORM, _int32(1 << widths))
+        self._encoder.encode(words.RAW, _array(widths), _array(values))
         return values
 
     def finish(self) -> bytes:
-        return self._encoder.get_compressed().astype("<u4").tobytes()
+        return self._encoder.finish()
 
 
 class Reader(Coder):
     def __init__(self, tables: Mapping[str, Tensor], data: bytes) -> None:
         super().__init__(tables)
-        if len(data) % 4:
-            raise FormatError("damaged: the coded data ends within a word")
-        words = np.frombuffer(data, "<u4").astype(np.uint32)
-        self._decoder = constriction.stream.queue.RangeDecoder(words)
-
-    def _decode(self, family: object, parameters: np.ndarray) -> Tensor:
-        try:
-            return torch.from_numpy(self._decoder.decode(family, parameters))
-        except AssertionError as error:  # constriction's word for data that no encoder wrote
-            raise FormatError("damaged: the coded data is not valid") from error
+        self._decoder = words.Decoder(data)
 
     def _symbols(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
-        parts = [self._decode(_CATEGORICAL, chosen) for chosen in _frequencies(table, rows)]
-        return torch.cat(parts).to(rows)
+        return torch.from_numpy(self._decoder.decode(_table(table), _array(rows))).to(rows)
 
     def _bits(self, widths: Tensor, values: Tensor) -> Tensor:
-        return self._decode(_UNIFORM, _int32(1 << widths)).to(widths)
+        return torch.from_numpy(self._decoder.decode(words.RAW, _array(widths))).to(widths)
 
 
 class Counter(Coder):
