@@ -1,9 +1,9 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-MARKS = not slow
+PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-all bench
+.PHONY: demo test test-slow test-all bench
 
 demo: .venv/demo.done
 	$(BIN)/vqtorch demo -o demo --force
@@ -12,10 +12,12 @@ test: .venv/dev.done
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses auto --maxprocesses 4 -m '$(MARKS)'
+	$(PYTEST) -m 'not slow'
 
-test-all:
-	$(MAKE) test MARKS=
+test-slow: .venv/dev.done
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 # Only installs the peers: docs/benchmarks.md lists the scripts.
 bench: .venv/bench.done

@@ -1,20 +1,36 @@
-"""Install from a wheel and from a git URL, each into a new environment, and try the main commands.
+"""Check what the README says about installing. It needs a package index. Name a part for only that.
 
-It takes what is committed, and needs a package index. Name `wheel` or `git` to try only that one.
+- `uses`: install from a wheel and from a git URL, each anew, and try the main commands.
+- `lowest`: run the tests with every dependency but torch at its lower bound.
+- `wheels`: download every dependency as a wheel, for the platforms that this machine is not.
+
+The first two take what is committed.
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 import venv
 from pathlib import Path
+from xml.etree import ElementTree
 
-from common import HERE, folder, publish
+from common import DATA, HERE, folder, publish
 from PIL import Image
 
 URL = f"git+{HERE.parent.resolve().as_uri()}"
+PROJECT = tomllib.loads((HERE.parent / "pyproject.toml").read_text("utf-8"))["project"]
+CONSTRAINTS = "--constraint", HERE.parent / "constraints.txt"
+CHECKERS = ("mypy", "ruff")  # constraints.txt pins them, and the tests do not use them
+# pip's tags for each. It takes older macOS versions by itself, but not older glibc ones.
+PLATFORMS = {
+    "ARM Linux": ["manylinux2014_aarch64", *(f"manylinux_2_{n}_aarch64" for n in range(17, 29))],
+    "macOS on Apple silicon": ["macosx_14_0_arm64"],
+    "Windows on x86-64": ["win_amd64"],
+}
 USES = {
     "encode": "encode photo.png -o photo.vq --bpp 0.5",
     "decode": "decode photo.vq -o back.png",
@@ -44,7 +60,7 @@ def install(source, scratch):
     if source == "wheel":
         call(*pip, "wheel", "--no-deps", URL, where=scratch)
         (what,) = scratch.glob("*.whl")
-    call(*pip, "install", "--constraint", HERE.parent / "constraints.txt", what, where=scratch)
+    call(*pip, "install", *CONSTRAINTS, what, where=scratch)
     return scratch / "environment" / "bin" / "vqtorch"
 
 
@@ -61,7 +77,48 @@ def use(source):
     return {"source": source} | seconds
 
 
+def uses():
+    publish("installs", {"seconds of each first use": [use("wheel"), use("git")]})
+
+
+def lowest():
+    extras = PROJECT["optional-dependencies"]
+    declared = [
+        *PROJECT["dependencies"],
+        *(x for name in extras if name != "bench" for x in extras[name]),
+    ]
+    bounds = dict(re.findall(r"(?m)^([\w-]+)>=([\w.]+)", "\n".join(declared)))
+    pins = [f"{name}=={low}" for name, low in bounds.items() if name not in ("torch", *CHECKERS)]
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        call("git", "clone", "--quiet", HERE.parent, "clone", where=scratch)
+        venv.create(scratch / "environment", with_pip=True)
+        python, clone = (scratch / "environment" / "bin" / "python", "-m"), scratch / "clone"
+        call(*python, "pip", "install", "--quiet", *CONSTRAINTS, *pins, "-e", ".", where=clone)
+        os.environ |= {"VQTORCH_DATA": str(DATA), "OMP_NUM_THREADS": "1"}
+        call(*python, "pytest", "-q", "-n", "auto", "--junitxml", "report.xml", where=clone)
+        (suite,) = ElementTree.parse(clone / "report.xml").getroot()
+    skipped = int(suite.get("skipped"))
+    row = {"passed": int(suite.get("tests")) - skipped, "skipped": skipped, "pins": " ".join(pins)}
+    publish("installs-lowest", {"tests": [row]})
+
+
+def wheels():
+    """torch comes alone: pip reads markers for this machine, and would ask for Linux's CUDA."""
+    declared = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["heic"]]
+    torch = [name for name in declared if name.startswith("torch")]
+    others = [name for name in declared if name not in torch]
+    rows = []
+    for platform, tags in PLATFORMS.items():
+        options = ["--quiet", "--only-binary", ":all:", *(f"--platform={tag}" for tag in tags)]
+        with tempfile.TemporaryDirectory() as name:
+            for what in (others, ["--no-deps", *torch]):
+                call(sys.executable, "-m", "pip", "download", *options, *what, where=name)
+            rows.append({"platform": platform, "wheels": len(list(Path(name).glob("*.whl")))})
+    publish("installs-wheels", {"wheels": rows})
+
+
 if __name__ == "__main__":
-    publish(
-        "installs", {"seconds of each first use": list(map(use, sys.argv[1:] or ["wheel", "git"]))}
-    )
+    parts = {part.__name__: part for part in (uses, lowest, wheels)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -8,8 +8,12 @@ import io
 import random
 import warnings
 from dataclasses import replace
+from importlib.util import find_spec
 
+import numpy as np
+import support
 import torch
+from PIL import Image
 from support import GOLDEN, panning, scene
 
 import vqtorch
@@ -17,7 +21,8 @@ from vqtorch import codecs
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs.video import stream
 from vqtorch.io import checkpoints, clips, palettes
-from vqtorch.io.images import to_pillow
+from vqtorch.io.images import read_picture, to_pillow
+from vqtorch.io.samples import Reading
 
 SMALL = {"max_pixels": 1 << 14}
 
@@ -40,7 +45,62 @@ def damaged(data, dice):
 
 def container(folder):
     data = vqtorch.encode(scene(4, 9, 9), "sofm")
-    return lambda dice: Container.unpack(damaged(data, dice))
+
+    def run(dice):
+        Container.unpack(altered := damaged(data, dice))
+        assert altered == data, "the damage went unnoticed"
+
+    return run
+
+
+def jpeg(folder):
+    """Through `deblock`, which gives a file both to Pillow and to our own entropy decoders."""
+    image = scene(3, 19, 27)
+    (fields := Image.Exif())[0x0112] = 6
+    files = [
+        support.jpeg(image, exif=fields, comment="a remark", icc_profile=b"a profile"),
+        support.jpeg(image, 90, subsampling=0, optimize=True, restart_marker_blocks=2),
+        support.jpeg(image, 80, progressive=True),
+        support.jpeg(image[:1], 60, progressive=True, restart_marker_rows=1)[:-2],
+        support.jpeg(to_pillow(image).convert("CMYK"), optimize=True),
+    ]
+    if find_spec("jpeglib"):
+        files += [support.arithmetic_jpeg(image, *flags) for flags in ([], ["+PROGRESSIVE_MODE"])]
+
+    def run(dice):
+        restored = vqtorch.deblock(damaged(dice.choice(files), dice), **SMALL)
+        assert restored.dtype == torch.uint8 and len(restored) in (1, 3)
+
+    return run
+
+
+def tiff(folder):
+    image = to_pillow(scene(3, 19, 27))
+    samples, rgb = np.asarray(image), {"photometric": "rgb"}
+    deep, planes = samples * np.uint16(257), samples.transpose(2, 0, 1)
+    files = [
+        support.tiff(deep, byteorder=">", rowsperstrip=5, **rgb),
+        support.tiff(deep, compression="lzw", predictor=True, tile=(16, 16), **rgb),
+        support.tiff(planes, compression="packbits", planarconfig="separate", **rgb),
+        support.tiff(planes[0] / np.float32(255), compression="zlib", predictor=True),
+        support.tiff(planes.astype(np.int16), photometric="miniswhite", bigtiff=True),
+        *(support.tiff(samples, compression=x, **rgb) for x in ("zstd", "webp", "jpeg2000")),
+    ]
+    for mode, method in [
+        ("1", "group4"),
+        ("P", "tiff_lzw"),
+        ("RGB", "jpeg"),
+        ("YCbCr", "packbits"),
+    ]:
+        image.convert(mode).save(file := io.BytesIO(), "TIFF", compression=method, dpi=(300, 300))
+        files.append(file.getvalue())
+
+    def run(dice):
+        reading = Reading(metadata=True, **SMALL)
+        pixels, _ = read_picture(damaged(dice.choice(files), dice), reading)
+        assert pixels.dtype == torch.uint8 and 1 <= len(pixels) <= 4 and pixels.numel()
+
+    return run
 
 
 def _payloads(codec):
@@ -95,7 +155,6 @@ def video(folder):
 def checkpoint(folder):
     paths, image = sorted(GOLDEN.glob("*.safetensors")), scene(3, 9, 12)
     stored = [checkpoints.load(path) for path in [*paths, checkpoints.newest("eapc")]]
-    to_pillow(image).save(jpeg := io.BytesIO(), "JPEG")
     clips.write(panning(2, 8, 8), clips.Format(8, 8), clip := folder / "a.y4m")
 
     def run(dice):
@@ -114,7 +173,7 @@ def checkpoint(folder):
             path.write_bytes(damaged(path.read_bytes(), dice))
         try:
             if original.kind == "deblock":
-                vqtorch.deblock(jpeg.getvalue(), model=path)
+                vqtorch.deblock(support.jpeg(image, 75), model=path)
             elif original.kind == "video":
                 vqtorch.encode_clip(clip, folder / "a.vq", model=path)
             else:
@@ -150,22 +209,25 @@ def clip(folder):
     return run
 
 
-TARGETS = {f.__name__: f for f in (container, video, checkpoint, palette, clip)}
+TARGETS = {f.__name__: f for f in (container, video, checkpoint, palette, clip, jpeg, tiff)}
 TARGETS |= {codec: _payloads(codec) for codec in codecs.NUMBERS}
 
 
+def refusal(run, seed):
+    """Why the input was refused; "" if it was read. Anything but a one-line `Error` is raised."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=vqtorch.Notice):
+            run(random.Random(seed))
+    except vqtorch.Error as error:
+        assert "\n" not in str(error), f"seed {seed}"
+        return str(error)
+    except Exception as error:
+        error.add_note(f"seed {seed}")
+        raise
+    return ""
+
+
 def outcomes(target, folder, seeds):
-    """For each seed, whether the input was refused. Anything but a one-line `Error` is raised."""
+    """For each seed, whether the input was refused."""
     run = TARGETS[target](folder)
-    for seed in seeds:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                run(random.Random(seed))
-        except vqtorch.Error as error:
-            assert "\n" not in str(error), f"{target}, seed {seed}"
-            yield True
-        except Exception as error:
-            error.add_note(f"{target}, seed {seed}")
-            raise
-        else:
-            yield False
+    return [bool(refusal(run, seed)) for seed in seeds]

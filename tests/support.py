@@ -1,11 +1,15 @@
 """Pictures and vectors of our own making, and the way to the public data."""
 
+import io
 import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +36,28 @@ def scene(channels=3, height=96, width=128, seed=0):
         cy, cx, radius = random.uniform(0, side, 3)
         image += random.normal(0, 25, (channels, 1, 1)) * (np.hypot(y - cy, x - cx) < radius / 3)
     return torch.from_numpy(image[:, :height, :width].clip(0, 255).round().astype(np.uint8))
+
+
+def jpeg(image, quality=15, **options):
+    if isinstance(image, torch.Tensor):
+        image = Image.fromarray(image.permute(1, 2, 0).squeeze(2).numpy())
+    image.save(file := io.BytesIO(), "JPEG", quality=quality, **options)
+    return file.getvalue()
+
+
+def arithmetic_jpeg(image, *flags):
+    jpeglib = pytest.importorskip("jpeglib", reason="nothing else here writes arithmetic coding")
+    with tempfile.TemporaryDirectory() as folder, jpeglib.version("turbo210"):
+        picture = jpeglib.from_spatial(image.permute(1, 2, 0).contiguous().numpy())
+        picture.write_spatial(f"{folder}/a.jpg", qt=95, flags=["+ARITH_CODE", *flags])
+        data = Path(folder, "a.jpg").read_bytes()
+    assert (b"\xff\xca" if flags else b"\xff\xc9") in data
+    return data
+
+
+def tiff(samples, **options):
+    tifffile.imwrite(file := io.BytesIO(), samples, **options)
+    return file.getvalue()
 
 
 def panning(frames=4, height=40, width=56, colour=True, seed=0):

@@ -1,5 +1,10 @@
 """Vector quantization for images, in PyTorch."""
 
+from vqtorch import interrupts
+
+if interrupts.is_the_command():  # before the imports that take time
+    interrupts.take_over()
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

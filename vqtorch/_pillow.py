@@ -1,5 +1,6 @@
 """Pillow's plugin for `.vq` images, which `import vqtorch` registers. torch loads only on use."""
 
+from dataclasses import replace
 from typing import IO, Any
 
 from PIL import Image, ImageFile
@@ -22,10 +23,7 @@ class _File(ImageFile.ImageFile):
         try:
             file = container.Container.unpack(data := self.fp.read())
             if file.chunks:
-                from vqtorch.bitstream import chunks
-
-                if profile := chunks.profile(file):
-                    self.info["icc_profile"] = profile
+                self.info.update(_info(file))
         except Error as error:
             raise OSError(str(error)) from error
         self._data = data
@@ -36,6 +34,22 @@ class _File(ImageFile.ImageFile):
     def load_prepare(self) -> None:
         self.tile = [tile._replace(args=(self._data, self.model)) for tile in self.tile]
         super().load_prepare()
+
+
+def _info(file: container.Container) -> dict[Any, Any]:
+    """The file's metadata, under Pillow's names."""
+    from vqtorch.bitstream import chunks
+    from vqtorch.io import exif, metadata
+
+    known = chunks.metadata(file)
+    info = {
+        "icc_profile": known.profile,
+        "dpi": known.dpi,
+        "exif": known.exif and exif.PREFIX + known.exif,
+        "xmp": known.xmp,
+        metadata.INFO_KEY: known.tags,
+    }
+    return {key: value for key, value in info.items() if value}
 
 
 class _Decoder(ImageFile.PyDecoder):
@@ -55,14 +69,28 @@ class _Decoder(ImageFile.PyDecoder):
 
 def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
     from vqtorch.codecs.api import encode
+    from vqtorch.io.images import as_picture
+    from vqtorch.io.samples import Reading
 
-    if image.encoderinfo.get("lossless"):
+    given = image.encoderinfo
+    if given.get("lossless"):
         raise Error("a .vq file cannot be lossless")
-    options = {k: v for k, v in image.encoderinfo.items() if k in (*_OPTIONS, *_OPTIONS_OF_CODECS)}
-    if "icc_profile" in image.encoderinfo:
-        profile, image = image.encoderinfo["icc_profile"], image.copy()
-        image.info["icc_profile"] = profile
-    file.write(encode(image, **options))
+    reading = Reading(range=given.get("range"), metadata=given.get("metadata", False))
+    picture = as_picture(image, reading=reading)
+    picture = picture._replace(metadata=_as_told(picture.metadata, given))
+    options = {k: v for k, v in given.items() if k in (*_OPTIONS, *_OPTIONS_OF_CODECS)}
+    file.write(encode(picture, **options))
+
+
+def _as_told(known: Any, given: dict[str, Any]) -> Any:
+    """The metadata, with what `save` was given under the keywords of Pillow's own formats."""
+    from vqtorch.io import exif, metadata
+
+    if dpi := given.get("dpi"):
+        tags = known.tags | metadata.resolution(dpi[0], dpi[1], metadata.INCH)
+        known = replace(known, tags=tags)
+    told = {key: exif.as_bytes(given[key]) for key in ("exif", "xmp") if key in given}
+    return replace(known, profile=given.get("icc_profile", known.profile), **told).upright(1)
 
 
 def register() -> None:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class Error(Exception):
@@ -21,8 +22,37 @@ class Notice(UserWarning):
     """The work was done, but not quite as asked."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+
+
 def notify(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=3)
+    if (notices := _collected.get()) is None:
+        warnings.warn(message, Notice, stacklevel=3)
+    else:
+        notices.append(message)
+
+
+@contextmanager
+def collecting_notices() -> Iterator[list[str]]:
+    """Hold this thread's notices back, in a list. `catch_warnings` would take every thread's."""
+    notices: list[str] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Other libraries' decoders answer damaged data with errors of every type."""
+    try:
+        yield
+    except Error:
+        raise
+    except Exception as error:
+        cause = "out of memory" if isinstance(error, MemoryError) else " ".join(str(error).split())
+        raise FormatError(f"cannot be decoded: {cause or type(error).__name__}") from error
 
 
 @contextmanager

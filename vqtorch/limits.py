@@ -6,7 +6,8 @@ from vqtorch.errors import Error
 MAX_PIXELS = 200_000_000
 MAX_FRAMES = 1_000_000
 MOST_COLORS = 256  # in a palette
-MAX_PROFILE_BYTES = 16 << 20
+BANDS = 8  # that an image at the limit may have; a smaller one may have more
+MAX_PROFILE_BYTES = 16 << 20  # and of EXIF, and of XMP
 MAX_CHECKPOINT_BYTES = 1 << 30
 
 
@@ -29,5 +30,14 @@ def check_pixels(width: int, height: int, max_pixels: int) -> None:
     if not within(width, height, max_pixels):
         raise Error(
             f"{width}×{height} pixels is over the limit of {max_pixels:,}; "
+            "raise it with --max-pixels or max_pixels="
+        )
+
+
+def check_samples(count: int, max_pixels: int) -> None:
+    """Of all the bands of an image, or of one of its tiles."""
+    if count > BANDS * max(max_pixels, 1 << 20):
+        raise Error(
+            f"{count:,} samples is over the limit of {BANDS} for each of {max_pixels:,} pixels; "
             "raise it with --max-pixels or max_pixels="
         )

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from vqtorch import checks
 from vqtorch.errors import Error
@@ -88,6 +89,23 @@ class Team:
     def agree(self, tensor: Tensor) -> Tensor:
         """The first process's value: unlike machines may round replicated work differently."""
         return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
+
+
+class DrawingFrom(TorchFunctionMode):
+    """Inside, new layers take their random weights from `generator`.
+
+    torch's own generator is the user's, and all threads share it.
+    """
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+        self.generator = generator
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        options = dict(kwargs or {})
+        if "generator" in options:  # as in all of `nn.init`
+            options["generator"] = self.generator
+        return func(*args, **options)
 
 
 def _is_state(value: object) -> bool:

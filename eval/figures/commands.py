@@ -30,8 +30,23 @@ def growth():
 
 
 def fuzz():
+    results, faults = load("fuzz")["fuzz"], ("crashes", "hangs", "tracebacks", "stray lines")
     columns = {"parser": "", "inputs": ",", "refused": ","}
-    return table("|".join(columns), (cells(row, columns) for row in load("fuzz")["fuzz"]))
+    rows = ([*cells(row, columns), sum(row[fault] for fault in faults)] for row in results)
+    return paragraphs(
+        table("|".join([*columns, "faults"]), rows),
+        prose(f"""Of the refusals, {sum(row["contained"] for row in results)} came from a decoder's
+            death in [its helper process](inputs.md#damaged-files)."""),
+    )
+
+
+def bounds():
+    (tests,) = load("installs-lowest")["tests"]
+    *others, last = (row["platform"] for row in load("installs-wheels")["wheels"])
+    return prose(f"""With every dependency but torch at its lower bound (`installs.py lowest`),
+        {tests["passed"]:,} tests pass, {tests["skipped"]} skip and none fails. For Python 3.11
+        every dependency has a wheel for {", ".join(others)} and {last} (`installs.py wheels`),
+        but the tests have run only on x86-64 Linux.""")
 
 
 def installs():

@@ -10,8 +10,10 @@ from support import scene
 from vqtorch import FormatError
 from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
+from vqtorch.io.metadata import Metadata
 
 FILE = Container(1, 3, 640, 480, "0123456789ab", b"payload!", {b"iccp": b"abc"})
+KNOWN = Metadata(b"profile", {b"cICP": bytes([9, 16, 0, 1])}, b"MM", b"<x/>")
 
 
 @given(st.binary(), st.dictionaries(st.binary(min_size=4, max_size=4), st.binary(), max_size=3))
@@ -53,9 +55,9 @@ def test_says_what_is_wrong(data, message):
 
 @pytest.mark.parametrize("alpha", [scene(1, 40, 30), (scene(1, 40, 30) > 128).byte() * 255])
 def test_chunks_are_lossless(alpha):
-    file = replace(FILE, channels=4, width=30, height=40, chunks=chunks.pack(alpha, b"profile"))
+    file = replace(FILE, channels=4, width=30, height=40, chunks=chunks.pack(alpha, KNOWN))
     assert torch.equal(chunks.alpha(file), alpha)
-    assert chunks.profile(file) == b"profile"
+    assert chunks.metadata(file) == KNOWN
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ CASES = {
     "a profile": Case(saved(RGB, "JPEG", icc_profile=SRGB, **FINE), RGB, profile=SRGB),
     "CMYK": Case(saved(Image.fromarray(RGB).convert("CMYK"), "JPEG", **FINE), RGB),
     "progressive grey": Case(saved(GREY[..., 0], "JPEG", progressive=True, **FINE), GREY),
-    "a refused TIFF": Case(refused_tiff, GREY),
+    "a refused TIFF": Case(refused_tiff, GREY, "only band 1 is used"),
     "an animation": Case(saved(indexed(RGB), "GIF", **MORE), RGB, "the first is used"),
 }
 NAME = "사진 [1].JPG"
@@ -107,8 +107,8 @@ def run(cli, case, *arguments):
 
 
 def check_output(case, tolerance=3):
-    pixels, profile = read_picture("out.png")
-    assert (pixels.shape, profile) == (case.pixels.shape, case.profile)
+    pixels, known = read_picture("out.png")
+    assert (pixels.shape, known.profile) == (case.pixels.shape, case.profile)
     assert (pixels.int() - case.pixels).abs().max() <= tolerance
     assert len(pixels) % 2 or pixels[-1].equal(case.pixels[-1])
 

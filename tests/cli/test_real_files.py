@@ -29,7 +29,7 @@ def test_encode_and_decode(cli, tmp_path):
     assert cli("encode", FILES, "-o", tmp_path / "vq", "--quality", 75, "--effort", 1).code == 0
     assert cli("decode", tmp_path / "vq", "-o", tmp_path / "png").code == 0
     for name, before, after in pairs(FILES, tmp_path / "png"):
-        assert (after.pixels.shape, after.profile) == (before.pixels.shape, before.profile), name
+        assert (after.pixels.shape, after.metadata) == (before.pixels.shape, before.metadata), name
         assert close(before.pixels, after.pixels, 36), name
         assert len(before.pixels) % 2 or torch.equal(before.pixels[-1], after.pixels[-1]), name
 
@@ -48,7 +48,7 @@ def test_palette(cli, tmp_path):
 def test_deblock(cli, tmp_path, method):
     assert cli("deblock", FILES / "jpeg", "-o", tmp_path, "--method", method).code == 0
     for name, before, after in pairs(FILES / "jpeg", tmp_path):
-        assert (after.pixels.shape, after.profile) == (before.pixels.shape, before.profile), name
+        assert (after.pixels.shape, after.metadata) == (before.pixels.shape, before.metadata), name
         assert close(before.pixels, after.pixels, 28), name
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas
 import pytest
 import torch
 from hypothesis import given
@@ -165,3 +166,40 @@ def test_rebatch_keeps_every_row_in_order(lengths, size):
     rows = torch.arange(sum(lengths))
     batches = list(rebatch(rows.split(lengths) if lengths else [], size))
     assert [b.tolist() for b in batches] == [b.tolist() for b in rows.split(size) if len(b)]
+
+
+FORMS = {
+    "a DataFrame": pandas.DataFrame,
+    "a DataFrame of unlike types": lambda x: pandas.DataFrame(x).astype({0: "Float64"}),
+    "a list of lists": np.ndarray.tolist,
+    "a tuple of tuples": lambda x: tuple(map(tuple, x)),
+    "a list of arrays": list,
+    "a list of tensors": lambda x: list(torch.from_numpy(x)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", [vqtorch.LBG, vqtorch.SOFM])
+def test_vectors_come_as_scikit_learn_takes_them(kind, form):
+    x, weights = clusters(200).double().numpy(), np.linspace(1, 2, 200)
+    usual, given = kind(5).fit(x, weights), FORMS[form](x)
+    for mass in (weights.tolist(), pandas.Series(weights)):
+        assert torch.equal(kind(5).fit(given, mass).codebook, usual.codebook)
+    assert torch.equal(usual.predict(given), usual.predict(x))
+    assert torch.equal(kind(1).fit(FORMS[form](x[:1])).codebook, torch.from_numpy(x[:1]))
+    batches = kind(5).fit([FORMS[form](part) for part in (x[:1], x[1:])])
+    assert torch.equal(batches.codebook, kind(5).fit([x[:1], x[1:]]).codebook)
+
+
+@pytest.mark.parametrize(
+    ("x", "message"),
+    [
+        (pandas.DataFrame({"a": [1, 2], "b": ["x", "y"]}), "only numbers.*'x'"),
+        (pandas.DataFrame({"a": [1, None]}), "NaN"),
+        ([[1, 2], [3]], "rows of one length"),
+        ([1.0, 2.0], r"shape \[N, D\], not \[2\]"),
+    ],
+)
+def test_a_table_that_holds_no_vectors(x, message):
+    with pytest.raises(vqtorch.Error, match=message):
+        vqtorch.LBG(1).fit(x)

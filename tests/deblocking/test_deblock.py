@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageCms, ImageDraw
-from support import DATA, events, needs_data, psnr, scene
+from support import DATA, events, jpeg, needs_data, psnr, scene
 
 import vqtorch
 from vqtorch import Error, Notice, deblock
@@ -13,13 +13,6 @@ from vqtorch.deblocking import METHODS, blind, planes, tables
 from vqtorch.deblocking.api import Deblocker
 from vqtorch.evaluation.deblock import psnr_b
 from vqtorch.io.images import as_picture, to_pillow
-
-
-def jpeg(image, quality=15, **options):
-    (to_pillow(image) if isinstance(image, torch.Tensor) else image).save(
-        file := io.BytesIO(), "JPEG", quality=quality, **options
-    )
-    return file.getvalue()
 
 
 def decoded(data):

@@ -1,4 +1,6 @@
+import shutil
 import struct
+import subprocess
 from fractions import Fraction
 
 import av
@@ -12,9 +14,9 @@ from vqtorch.io import clips, kinds
 from vqtorch.io.images import to_pillow
 
 
-def save(path, frames, codec="libx264", pixels="yuv420p", times=None, **options):
+def save(path, frames, codec="libx264", pixels="yuv420p", times=None, encoder=(), **options):
     with av.open(path, "w", options=options) as file:
-        stream = file.add_stream(codec, rate=25, options={"qp": "0"})
+        stream = file.add_stream(codec, rate=25, options=dict(encoder) or {"qp": "0"})
         stream.height, stream.width, stream.pix_fmt = *frames[0][0].shape[1:], pixels
         stream.time_base = Fraction(1, 25)
         for number, frame in enumerate(frames):
@@ -61,6 +63,94 @@ def test_a_rotated_clip_comes_upright(tmp_path):
     clip = clips.Clip(tmp_path / "a.mp4")
     assert (clip.format.width, clip.format.height) == (40, 56)
     assert same_frames(clip, [[planes.rot90(-1, (1, 2)) for planes in frame] for frame in frames])
+
+
+MATRICES = {
+    "mirrored": ((-1, 0, 0, 1), lambda x: x.flip(2), (2, 1)),
+    "flipped": ((1, 0, 0, -1), lambda x: x.flip(1), (0, 1)),
+    "half a turn": ((-1, 0, 0, -1), lambda x: x.flip(1, 2), (2, 1)),
+    "transposed": ((0, 1, 1, 0), lambda x: x.mT, (1, 0)),
+    "clockwise": ((0, 1, -1, 0), lambda x: x.rot90(-1, (1, 2)), (1, 0)),
+    "anticlockwise": ((0, -1, 1, 0), lambda x: x.rot90(1, (1, 2)), (1, 2)),
+    "transverse": ((0, -1, -1, 0), lambda x: x.mT.flip(1, 2), (1, 2)),
+    "as stored": ((1, 0, 0, 1), lambda x: x, (0, 1)),
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_all_eight_orientations(tmp_path, name):
+    """H.264's chroma lies at the left, which moves with the picture."""
+    (a, b, c, d), shown, siting = MATRICES[name]
+    data = bytearray(save(path := tmp_path / "a.mp4", frames := panning(2)).read_bytes())
+    struct.pack_into(">5i", data, data.index(b"tkhd") + 44, *(x << 16 for x in (a, b, 0, c, d)))
+    path.write_bytes(data)
+    assert same_frames(clip := clips.Clip(path), [list(map(shown, frame)) for frame in frames])
+    assert clip.format.display.siting == siting
+    if shutil.which("ffmpeg"):
+        subprocess.run(["ffmpeg", "-v", "error", "-i", path, tmp_path / "b.y4m"], check=True)
+        assert same_frames(clips.Clip(tmp_path / "b.y4m"), clip)
+
+
+def header_after_coding(source, scale=1):
+    vqtorch.encode_clip(source, coded := source.with_name("coded.vq"))
+    vqtorch.decode_clip(coded, output := source.with_name("out.y4m"), scale=scale)
+    return output.read_bytes().partition(b"\n")[0].decode().split()
+
+
+@pytest.mark.parametrize("tags", ["It C420mpeg2", "Ib C420paldv", "Ip C420jpeg"])
+def test_field_order_and_chroma_siting_are_kept(tmp_path, tags):
+    (path := tmp_path / "a.y4m").write_bytes(
+        f"YUV4MPEG2 W8 H8 F25:1 {tags}\nFRAME\n".encode() + bytes(96)
+    )
+    assert set(tags.split()) < set(header_after_coding(path))
+    assert "Ip" in header_after_coding(path, scale=2)
+
+
+def test_what_an_output_cannot_hold_is_said(tmp_path):
+    form = clips.Format(56, 40, display=clips.Display(fields=1, siting_across=2))
+    for write, name, lost in [
+        (clips.write, "a.y4m", "chroma siting"),
+        (clips.write, "a.yuv", "field order and chroma siting"),
+        (clips.write_images, "frames", "field order"),
+    ]:
+        with pytest.warns(vqtorch.Notice, match=f"{name}: the output cannot hold its {lost}, "):
+            write(panning(1), form, tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("x264", "tags"), [("tff=1", "It C420mpeg2"), ("bff=1:chromaloc=2", "Ib C420paldv")]
+)
+def test_they_are_taken_from_a_coded_stream(tmp_path, x264, tags):
+    path = save(tmp_path / "a.mp4", panning(2, 64, 64), encoder={"x264-params": x264})
+    assert set(tags.split()) < set(header_after_coding(path))
+
+
+@pytest.mark.parametrize(("name", "transfer"), [("PQ", 16), ("HLG", 18)])
+def test_an_hdr_clip_is_never_relabelled_in_silence(tmp_path, name, transfer):
+    tags = {"color_trc": str(transfer), "color_primaries": "9"}
+    with pytest.warns(vqtorch.Notice, match=rf"a.mkv: it is HDR \({name}\)"):
+        vqtorch.encode_clip(save(tmp_path / "a.mkv", panning(1), encoder=tags), tmp_path / "a.vq")
+    with pytest.warns(vqtorch.Notice, match=rf"hold its HDR transfer \({name}\) and BT.2020"):
+        vqtorch.decode_clip(tmp_path / "a.vq", tmp_path / "a.y4m")
+    vqtorch.decode_clip(tmp_path / "a.vq", tmp_path / "frames", as_frames=True)
+    assert b"cICP" + bytes([9, transfer, 0, 1]) in (tmp_path / "frames/000001.png").read_bytes()
+
+
+def test_full_range_motion_jpeg_keeps_its_levels(tmp_path):
+    luma = np.uint8([0, 255]).repeat(16)[None].repeat(16, 0)
+    with av.open(tmp_path / "a.avi", "w") as file:
+        stream = file.add_stream("mjpeg", rate=25, width=32, height=16, pix_fmt="yuvj422p")
+        rgb = av.VideoFrame.from_ndarray(np.stack([luma] * 3, 2), "rgb24")
+        file.mux([*stream.encode(rgb), *stream.encode(None)])
+    with pytest.warns(vqtorch.Notice, match="4:2:0"):
+        ((found, _),) = clip = clips.Clip(tmp_path / "a.avi")
+    assert clip.format.full_range and np.abs(found[0].int().numpy() - luma).max() <= 1
+
+
+def test_a_bt2020_matrix_gives_its_own_red():
+    frame = [torch.full((1, 8, 8), 67).byte(), torch.tensor([92, 255]).byte()[:, None, None]]
+    image = clips.to_image(frame, clips.Format(8, 8, full_range=True, matrix=9))
+    assert image[:, 4, 4].tolist() == pytest.approx([255, 0, 0], abs=3)
 
 
 def test_deep_samples_are_scaled_with_a_notice(tmp_path):

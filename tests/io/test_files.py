@@ -1,3 +1,4 @@
+import io
 import os
 import pickle
 from pathlib import Path
@@ -5,7 +6,9 @@ from pathlib import Path
 import pytest
 import safetensors
 import torch
+from support import GOLDEN, jpeg, scene
 
+import vqtorch
 from vqtorch import Error, ModelError
 from vqtorch.io import checkpoints, files
 
@@ -85,3 +88,33 @@ def test_a_bad_checkpoint_is_named(tmp_path, spoil, message):
     path.write_bytes(spoil(path.read_bytes()))
     with pytest.raises(ModelError, match=f"model: .*{message}"):
         checkpoints.load(path)
+
+
+def test_a_temporary_file_is_closed_before_it_is_removed(tmp_path, monkeypatch):
+    """Windows cannot remove an open one."""
+    opened, was_closed, usual = [], [], (io.FileIO, Path.unlink)
+    monkeypatch.setattr(io, "FileIO", lambda *args: opened.append(usual[0](*args)) or opened[0])
+
+    def unlink(path, **options):
+        was_closed.append(opened[0].closed)
+        usual[1](path, **options)
+
+    monkeypatch.setattr(Path, "unlink", unlink)
+    with pytest.raises(ZeroDivisionError), files.replacing(tmp_path / "out") as put:
+        put(bytes(1 // 0))
+    assert was_closed == [True] and not list(tmp_path.iterdir())
+
+
+def test_a_model_is_a_file_or_else_a_shipped_ones_name(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a.jpg").write_bytes(jpeg(scene()))
+    Path("eapc").mkdir()
+    for name in ("eapc", "eapc-1"):
+        assert cli("encode", "a.jpg", "-o", "a.vq", "--model", name, "-f").code == 0
+        assert Path("a.vq").read_bytes() == vqtorch.encode("a.jpg", "eapc")
+        assert vqtorch.decode("a.vq", model=name).equal(vqtorch.decode("a.vq"))
+    assert vqtorch.deblock("a.jpg", model="deblock-1").equal(vqtorch.deblock("a.jpg"))
+    with pytest.raises(Error, match=r"eapc-9: no such file .* shipped model \(cpvq-1, deblock-1"):
+        vqtorch.encode("a.jpg", model="eapc-9")
+    Path("sofm").write_bytes((GOLDEN / "sofm.safetensors").read_bytes())
+    assert checkpoints.named("sofm") == [Path("sofm")]

@@ -13,6 +13,7 @@ import vqtorch
 from vqtorch import Error, Notice, read_image
 from vqtorch.io import kinds
 from vqtorch.io.images import Picture, as_picture, read_picture, to_pillow, write_picture
+from vqtorch.io.metadata import Metadata
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -41,9 +42,9 @@ def row(image):
 @pytest.mark.parametrize("suffix", [".png", ".tiff"])
 def test_round_trip_whatever_the_name(tmp_path, channels, suffix):
     image = scene(channels, 7, 5)
-    write_picture(Picture(image, SRGB), tmp_path / f"a{suffix}")
+    write_picture(Picture(image, Metadata(SRGB)), tmp_path / f"a{suffix}")
     picture = read_picture((tmp_path / f"a{suffix}").rename(tmp_path / "사진 [1].JPG"))
-    assert torch.equal(picture.pixels, image) and picture.profile == SRGB
+    assert torch.equal(picture.pixels, image) and picture.metadata == Metadata(SRGB)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +139,8 @@ def test_a_tiff_that_pillow_refuses(tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", samples, photometric="miniswhite", extrasamples=["unspecified"]
     )
-    assert row(read_image(tmp_path / "a.tif")) == [[245], [235]]
+    with pytest.warns(Notice, match="2 bands; only band 1 is used"):
+        assert row(read_image(tmp_path / "a.tif")) == [[245], [235]]
 
 
 @pytest.mark.parametrize("format", ["PNG", "JPEG", "TIFF", "WEBP", "GIF", "BMP"])

@@ -1,4 +1,4 @@
-"""What a `.vq` file stores losslessly beside the payload: alpha and the ICC profile."""
+"""What a `.vq` file stores losslessly beside the payload: alpha and metadata."""
 
 import zlib
 
@@ -7,17 +7,21 @@ import torch
 from torch import Tensor
 
 from vqtorch.bitstream.container import Container
-from vqtorch.errors import FormatError
+from vqtorch.errors import Error, FormatError
+from vqtorch.io.metadata import TAG_SIZES, Metadata, valid
 from vqtorch.limits import MAX_PROFILE_BYTES
 
 ALPHA = b"ALPH"
-PROFILE = b"iccp"
+_DEFLATED = {b"iccp": "ICC profile", b"exif": "EXIF", b"xmp ": "XMP"}
 
 
-def pack(alpha: Tensor | None, profile: bytes | None) -> dict[bytes, bytes]:
-    chunks = {}
-    if profile:
-        chunks[PROFILE] = zlib.compress(profile, 9)
+def pack(alpha: Tensor | None, known: Metadata) -> dict[bytes, bytes]:
+    chunks = {name.lower(): body for name, body in known.tags.items()}
+    for tag, body in zip(_DEFLATED, (known.profile, known.exif, known.xmp), strict=True):
+        if len(body or b"") > MAX_PROFILE_BYTES:
+            raise Error(f"its {_DEFLATED[tag]} is over the limit of {MAX_PROFILE_BYTES:,} bytes")
+        if body:
+            chunks[tag] = zlib.compress(body, 9)
     if alpha is not None:
         plane = alpha[0].cpu().numpy()
         from_above = np.diff(plane, axis=0, prepend=np.uint8(0))
@@ -45,10 +49,13 @@ def alpha(file: Container) -> Tensor | None:
     return torch.from_numpy(rows.cumsum(1, dtype=np.uint8) if data[0] else rows.copy())
 
 
-def profile(file: Container) -> bytes | None:
-    if PROFILE not in file.chunks:
-        return None
-    return _inflate(file.chunks[PROFILE], MAX_PROFILE_BYTES, "ICC profile")
+def metadata(file: Container) -> Metadata:
+    profile, exif, xmp = (
+        _inflate(file.chunks[tag], MAX_PROFILE_BYTES, what) if tag in file.chunks else b""
+        for tag, what in _DEFLATED.items()
+    )
+    tags = {name: file.chunks.get(name.lower(), b"") for name in TAG_SIZES}
+    return Metadata(profile or None, valid(tags), exif, xmp)
 
 
 def _inflate(data: bytes, limit: int, what: str) -> bytes:

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import vqtorch
+from vqtorch import interrupts
 from vqtorch.cli import (
     deblock,
     decode,
@@ -23,6 +24,7 @@ from vqtorch.cli import (
     motion,
     options,
     palette,
+    streams,
     terminal,
     train,
 )
@@ -70,7 +72,10 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 0, with 1 for bad input, or with 2 for bad usage."""
+    """Exits with 0, with 1 for bad input, with 2 for bad usage, or with 130 after Ctrl-C."""
+    if arguments is None:
+        interrupts.take_over()
+    streams.print_anything()
     # Between its own loops torch's OpenMP threads spin, on the cores that our kernels then need.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     atexit.register(_skip_last_collection)

@@ -55,10 +55,15 @@ def sources(
 
 def plan(inputs: Sequence[str], found: Sequence[files.Found], output: str, suffix: str) -> Plan:
     with options.usage():
-        if output in ("", "-"):
-            raise Error(f"the output must be a file or a folder, not {output!r}")
+        if not output:
+            raise Error("the output must be a file or a folder, not ''")
     to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
     if len(inputs) == 1 and found[0].path == Path(inputs[0]) and not to_folder:
+        return {found[0].path: Path(output)}
+    if files.is_standard_output(output):
+        with options.usage():
+            if len(found) > 1:
+                raise Error(f"standard output takes one file, and there are {len(found)} inputs")
         return {found[0].path: Path(output)}
     if Path(output).exists() and not Path(output).is_dir():
         raise Error(f"{output}: is a file, and these inputs need a folder")

@@ -32,12 +32,15 @@ def deblock(
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
     force: options.Force = False,
+    span: options.Range = None,
+    metadata: options.KeepMetadata = False,
 ) -> None:
     """Restore JPEGs, or pictures that were JPEGs.
 
     The output is PNG, or the lossless format that OUT names.
     """
     batch.check_size(inputs, max_pixels)
+    reading = options.reading(max_pixels, span, metadata)
 
     from vqtorch.deblocking.api import Deblocker
     from vqtorch.io import images
@@ -50,7 +53,7 @@ def deblock(
         deblocker.network(where)  # a bad model is one error, not one for each file
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
-        picture = deblocker.file(source, where, max_pixels)
+        picture = deblocker.file(source, where, reading)
         images.write_picture(picture, destination)
         return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 

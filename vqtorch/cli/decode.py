@@ -27,6 +27,7 @@ def decode(
     max_pixels: options.MaxPixels = MAX_PIXELS,
     max_frames: options.MaxFrames = MAX_FRAMES,
     force: options.Force = False,
+    metadata: Annotated[bool, typer.Option(help="Write the EXIF and XMP that a file has.")] = True,
 ) -> None:
     """Decode .vq files.
 
@@ -41,6 +42,8 @@ def decode(
     with options.usage():
         if (scale != 1 or as_frames) and not clips:
             raise Error(f"--{'as-frames' if as_frames else 'scale'} is for clips")
+        if as_frames and files.is_standard_output(output):
+            raise Error("--as-frames needs a folder, not standard output")
         if deblock and all(item.path in clips for item in found):
             raise Error("--deblock is for images")
 
@@ -53,7 +56,8 @@ def decode(
 
     def image(source: Path, destination: Path) -> str:
         picture = api.decode_picture(source, model, where, max_pixels, deblock)
-        images.write_picture(picture, destination)
+        known = picture.metadata if metadata else picture.metadata.without_records()
+        images.write_picture(picture._replace(metadata=known), destination)
         return f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 
     def clip(source: Path, destination: Path) -> str:

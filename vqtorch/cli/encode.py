@@ -1,4 +1,3 @@
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +7,7 @@ import typer
 from vqtorch import checks, codecs
 from vqtorch.cli import batch, options, terminal
 from vqtorch.codecs.rate import Target
-from vqtorch.errors import Error, naming, notify
+from vqtorch.errors import Error, collecting_notices, naming, notify
 from vqtorch.io import files, kinds
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
 from vqtorch.motion import KEY_INTERVAL, METHODS
@@ -62,6 +61,8 @@ def encode(
     max_pixels: options.MaxPixels = MAX_PIXELS,
     max_frames: options.MaxFrames = MAX_FRAMES,
     force: options.Force = False,
+    span: options.Range = None,
+    metadata: options.KeepMetadata = False,
 ) -> None:
     """Compress images or clips to .vq files.
 
@@ -74,6 +75,7 @@ def encode(
             checks.one_of(codec, "codec", codecs.KINDS)
     batch.not_media(output, "a .vq file")
     batch.check_size(inputs, max_pixels)
+    reading = options.reading(max_pixels, span, metadata)
 
     from vqtorch.codecs import api, models
     from vqtorch.io import clips, images
@@ -101,16 +103,18 @@ def encode(
             video.estimator(**search)
         elif of_clips:
             raise Error(f"--{next(iter(of_clips)).replace('_', '-')} is for clips")
+        if (span or metadata) and as_clips == plan.keys():
+            raise Error(f"--{'range' if span else 'metadata'} is for images")
         if sides and not any(kinds.is_raw(path, sized=True) for path in plan):
             raise Error("--frame-size is for raw YUV")
 
     def image(source: Path, destination: Path) -> str:
-        pixels, profile = images.read_picture(source, max_pixels)
-        picture = images.Picture(pixels.to(where), profile)
-        with naming(source), warnings.catch_warnings(record=True) as caught:
+        pixels, known = images.read_picture(source, reading)
+        picture = images.Picture(pixels.to(where), known)
+        with naming(source), collecting_notices() as notices:
             data, reached = api.encode_picture(picture, loaded, target, switches)
-        for warning in caught:
-            notify(f"{source}: {warning.message}")
+        for notice in notices:
+            notify(f"{source}: {notice}")
         files.write_atomically(destination, data)
         return f"{len(data)} bytes, {len(data) * 8 / pixels[0].numel():.3f} bpp, {reached:.2f} dB"
 

@@ -18,7 +18,7 @@ from vqtorch.palette import METHODS
 if TYPE_CHECKING:
     from vqtorch.evaluation.comparison import Comparison
 
-Data = Annotated[list[str], typer.Argument(metavar="DATA", help="Files, folders or globs.")]
+Data = Annotated[list[str], options.source("DATA", "Files, folders or globs.")]
 
 
 def _methods(names: Sequence[str]) -> Any:
@@ -34,7 +34,7 @@ def codec(
     ] = None,
     model: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="A checkpoint of your own; repeatable."),
+        typer.Option(metavar="FILE", help="A checkpoint, or a shipped one's name; repeatable."),
     ] = None,
     peers: Annotated[
         str | None, typer.Option(help="Some of jpeg,webp,jpeg2000,avif, or none. [default: all]")
@@ -50,6 +50,7 @@ def codec(
     effort: options.Effort = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
+    span: options.Range = None,
 ) -> None:
     """Compare codecs with JPEG, WebP, JPEG 2000 and AVIF.
 
@@ -77,7 +78,7 @@ def codec(
         raise Error("two models have the same file name; rename one")
 
     comparison = CodecComparison(field, where, crop_bpp if request.pictures else None)
-    _run(comparison, data, grey, request)
+    _run(comparison, data, grey, span, request)
 
 
 def palette(
@@ -94,6 +95,7 @@ def palette(
     peers: Annotated[
         str | None, typer.Option(help="Some of libimagequant,pillow, or none. [default: all]")
     ] = None,
+    span: options.Range = None,
 ) -> None:
     """Compare colour quantizers with libimagequant and Pillow."""
     batch.check_size(data, request.max_pixels)
@@ -108,7 +110,7 @@ def palette(
         ]
         field += [palette.peer(name, dither, counts) for name in _peers(peers, palette)]
     comparison = palette.PaletteComparison(field, where, counts[0] if request.pictures else None)
-    _run(comparison, data, False, request)
+    _run(comparison, data, False, span, request)
 
 
 def deblock(
@@ -124,6 +126,7 @@ def deblock(
         str | None, typer.Option(help="Some of jpeg,spp, or none. [default: all]")
     ] = None,
     grey: Annotated[bool, typer.Option("--grey", help="Convert the images to grey.")] = False,
+    span: options.Range = None,
 ) -> None:
     """Compress clean images, and compare deblockers with plain JPEG and ffmpeg's spp."""
     batch.check_size(data, request.max_pixels)
@@ -139,13 +142,11 @@ def deblock(
         ]
         field += [deblock.peer(name, qualities) for name in _peers(peers, deblock)]
     comparison = deblock.DeblockComparison(field, where, qualities[0] if request.pictures else None)
-    _run(comparison, data, grey, request)
+    _run(comparison, data, grey, span, request)
 
 
 def motion(
-    data: Annotated[
-        list[str], typer.Argument(metavar="DATA", help="Clips, or folders of clips or of frames.")
-    ],
+    data: Annotated[list[str], options.source("DATA", "Clips, or folders of clips or of frames.")],
     request: options.Measuring,
     method: Annotated[list[str] | None, _methods(SEARCHES)] = None,
     subpel: Annotated[
@@ -189,13 +190,19 @@ def _peers(asked: str | None, module: ModuleType) -> list[str]:
 
 
 def _run(
-    comparison: "Comparison[Any]", data: list[str], grey: bool, request: options.Measuring
+    comparison: "Comparison[Any]",
+    data: list[str],
+    grey: bool,
+    span: str | None,
+    request: options.Measuring,
 ) -> None:
     from vqtorch.io import images
     from vqtorch.transforms.colour import split_alpha, to_grey
 
+    reading = options.reading(request.max_pixels, span)
+
     def work(item: files.Found) -> None:
-        image = split_alpha(images.read_image(item.path, max_pixels=request.max_pixels))[0]
+        image = split_alpha(images.read_picture(item.path, reading).pixels)[0]
         name = item.path if str(item.name) in comparison.points else item.name
         with naming(item.path):
             comparison.add(str(name), to_grey(image) if grey else image)

@@ -2,8 +2,6 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 from vqtorch import codecs
 from vqtorch.bitstream import container
 from vqtorch.cli import options, terminal
@@ -14,7 +12,7 @@ from vqtorch.limits import MAX_PIXELS, within
 
 
 def info(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .vq file or a checkpoint.")],
+    file: Annotated[Path, options.source("FILE", "A .vq file or a checkpoint.")],
     model: options.Model = None,
     as_json: options.Json = False,
 ) -> None:
@@ -73,7 +71,7 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
     from vqtorch.bitstream import chunks
     from vqtorch.codecs import api
 
-    for check in (chunks.check_known, chunks.alpha, chunks.profile):
+    for check in (chunks.check_known, chunks.alpha, chunks.metadata):
         check(file)
     try:
         figures = api.statistics(file, model)

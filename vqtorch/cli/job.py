@@ -1,10 +1,12 @@
 """What surrounds every `train` command: its processes, its listeners and its snapshots."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from vqtorch import interrupts
 from vqtorch.cli import options, terminal
 from vqtorch.errors import Error, notify
 from vqtorch.io import checkpoints, files
@@ -35,27 +38,28 @@ def training(
 ) -> Iterator[Job]:
     """Set a training up and, once the body has filled in the tensors, write its checkpoint."""
     settings = {**settings, "seed": request.seed}
+    reading = options.reading(request.max_pixels, request.span)
     with ExitStack() as stack:
         team, device = stack.enter_context(_processes(options.device(request.device)))
         if team.rank == 0:
             files.check_free(request.output, request.force)
         images, signature = None, "none"
         if sources:
-            images = ImageStream(sources, device, request.workers, team, request.max_pixels)
+            images = ImageStream(sources, device, request.workers, team, reading)
             signature = images.signature()
         identity = {"kind": kind, **settings, "processes": team.size, "images": signature}
-        snapshots = Snapshots(request.output, identity, request.save_every)
+        identity |= {"range": request.span}
+        interval = math.inf if files.is_stream(request.output) else request.save_every
+        snapshots = Snapshots(request.output, identity, interval)
         state = team.broadcast(_state(snapshots, request) if team.rank == 0 else None)
 
-        callback = _listeners(stack, snapshots, request.logdir) if team.rank == 0 else None
+        callback = None
+        if team.rank == 0:
+            stack.enter_context(interrupts.on_ctrl_c(partial(_point_to, snapshots)))
+            callback = _listeners(stack, snapshots, request.logdir)
         job = Job(images, Run(request.seed, callback, state, team), {})
         job.run.to(device)
-        try:
-            yield job
-        except KeyboardInterrupt:
-            if team.rank == 0 and snapshots.path.exists():
-                terminal.say("interrupted; with --resume, it goes on from the last save")
-            raise
+        yield job
         data: dict[str, Any] = {"images": 0} if images is None else images.census()
 
     if team.rank == 0:
@@ -66,6 +70,11 @@ def training(
         checkpoints.save(checkpoint, request.output)
         snapshots.path.unlink(missing_ok=True)
         _announce(request.output, checkpoint)
+
+
+def _point_to(snapshots: Snapshots) -> None:
+    if snapshots.path.exists():
+        terminal.say("interrupted; with --resume, it goes on from the last save")
 
 
 def _announce(path: Path, checkpoint: checkpoints.Checkpoint) -> None:

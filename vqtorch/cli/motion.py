@@ -14,9 +14,7 @@ if TYPE_CHECKING:
 
 
 def motion(
-    clip: Annotated[
-        Path, typer.Argument(metavar="CLIP", help="A video, raw YUV or a folder of frames.")
-    ],
+    clip: Annotated[Path, options.source("CLIP", "A video, raw YUV or a folder of frames.")],
     request: options.Measuring,
     method: options.Method = "fast",
     block: options.Block = 8,

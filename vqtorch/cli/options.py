@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 import typer
 
-from vqtorch.cli import terminal
+from vqtorch.cli import streams, terminal
 from vqtorch.codecs import DEFAULT_EFFORT
 from vqtorch.errors import Error
 from vqtorch.limits import MAX_PIXELS
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import torch
 
     from vqtorch.codecs.models import Loaded
+    from vqtorch.io.samples import Reading
 
 _FLAGS = {
     "effort": "--effort",
@@ -29,15 +30,40 @@ _FLAGS = {
     "splitting": "--no-splitting",
 }
 
-Inputs = Annotated[list[str], typer.Argument(metavar="IN", help="Files, folders or globs.")]
+
+def source(metavar: str, text: str) -> Any:
+    """An argument that names inputs, of which `-` is standard input."""
+    return typer.Argument(metavar=metavar, help=text, callback=streams.inputs)
+
+
+def destination(*flags: str, metavar: str, help: str) -> Any:
+    """An option that names an output, of which `-` is standard output."""
+    return typer.Option(*flags, metavar=metavar, help=help, callback=streams.output)
+
+
+Inputs = Annotated[list[str], source("IN", "Files, folders, globs, or - for standard input.")]
 Output = Annotated[
-    str, typer.Option("--output", "-o", metavar="OUT", help="A file for one input, or a folder.")
+    str,
+    destination(
+        "--output", "-o", metavar="OUT", help="A file or - for one input; otherwise a folder."
+    ),
 ]
 Force = Annotated[bool, typer.Option("--force", "-f", help="Replace outputs that exist.")]
 Device = Annotated[
     str | None, typer.Option(help="cpu, cuda or cuda:N. [default: the best one present]")
 ]
-Model = Annotated[Path | None, typer.Option(metavar="FILE", help="A checkpoint of your own.")]
+Model = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Your own checkpoint, or a shipped one's name.")
+]
+Range = Annotated[
+    str | None,
+    typer.Option(
+        "--range",
+        metavar="LOW:HIGH",
+        help="The stored values that become 0 and 255, or auto. [default: all of the type]",
+    ),
+]
+KeepMetadata = Annotated[bool, typer.Option("--metadata", help="Keep EXIF and XMP.")]
 MaxPixels = Annotated[int, typer.Option(min=1, help="Refuse larger images.")]
 Logdir = Annotated[Path | None, typer.Option(metavar="DIR", help="Write TensorBoard logs here.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -67,7 +93,7 @@ class Training:
     """What every `train` command takes."""
 
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="MODEL", help="The checkpoint to write.")
+        Path, destination("--output", "-o", metavar="MODEL", help="The checkpoint to write.")
     ]
     logdir: Logdir = None
     seed: Annotated[int, typer.Option(help="The same seed gives the same model.")] = 0
@@ -76,7 +102,7 @@ class Training:
         float, typer.Option(min=0, help="Seconds between writes of MODEL.resume.")
     ] = 60
     workers: Annotated[
-        int | None, typer.Option(min=0, help="Processes that read images. [default: by the cores]")
+        int | None, typer.Option(min=0, help="Threads that read images. [default: by the cores]")
     ] = None
     credit: Annotated[
         str | None, typer.Option(help="The images' source and terms, for the metadata.")
@@ -84,6 +110,7 @@ class Training:
     device: Device = None
     max_pixels: MaxPixels = MAX_PIXELS
     force: Force = False
+    span: Range = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +119,7 @@ class Measuring:
 
     logdir: Logdir = None
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")
+        Path | None, destination(metavar="FILE", help="Write an HTML report here.")
     ] = None
     as_json: Json = False
     device: Device = None
@@ -122,6 +149,18 @@ def unbundled(command: Callable[..., None]) -> Callable[..., None]:
     vars(call)["__signature__"] = signature
     call.__annotations__ = {p.name: p.annotation for p in spelled}
     return call
+
+
+def reading(max_pixels: int, span: str | None, metadata: bool = False) -> Reading:
+    """From `--max-pixels`, `--range` and `--metadata`."""
+    from vqtorch.io.samples import Reading
+
+    with usage():
+        try:
+            ends: Any = span if span in (None, "auto") else tuple(map(float, str(span).split(":")))
+            return Reading(max_pixels, ends, metadata)
+        except (ValueError, Error):
+            raise Error(f"--range must be auto or like 0:4095, not {span!r}") from None
 
 
 def frame_size(text: str | None) -> tuple[int, int] | None:

@@ -1,12 +1,12 @@
-import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from vqtorch.cli import batch, options
-from vqtorch.errors import Error, naming, notify
+from vqtorch.errors import Error, collecting_notices, naming, notify
 from vqtorch.io import files
 from vqtorch.limits import MAX_PIXELS, MOST_COLORS
 from vqtorch.palette import METHODS
@@ -36,7 +36,7 @@ def palette(
         typer.Option("--palette", metavar="FILE", help="Use this: .gpl, hex colours or an image."),
     ] = None,
     save_palette: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the palette; implies --shared.")
+        Path | None, options.destination(metavar="FILE", help="Save the palette; implies --shared.")
     ] = None,
     pin: Annotated[
         list[str] | None, typer.Option(metavar="HEX", help="A colour to keep exact; repeatable.")
@@ -48,9 +48,12 @@ def palette(
     device: options.Device = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
     force: options.Force = False,
+    span: options.Range = None,
+    metadata: options.KeepMetadata = False,
 ) -> None:
     """Reduce images to a palette, and write indexed PNG or GIF."""
     batch.check_size(inputs, max_pixels)
+    reading = options.reading(max_pixels, span, metadata)
 
     from vqtorch.io import images, palettes
     from vqtorch.palette.api import Choices, as_colours
@@ -70,13 +73,13 @@ def palette(
         files.check_free(save_palette, force)
 
     def read(path: Path) -> "Picture":
-        return _storable(path, images.read_picture(path, max_pixels), gif)
+        return _storable(path, images.read_picture(path, reading), gif)
 
     def readable() -> Iterator["Tensor"]:
         """A bad file is reported, and any notice given, when its turn comes."""
         for item in found:
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with collecting_notices():
                     pixels = read(item.path).pixels
             except Error:
                 continue
@@ -88,13 +91,13 @@ def palette(
         if destination.suffix.lower() not in ("", ".gif" if gif else ".png"):
             kind = "GIF" if gif else "PNG or GIF"
             raise Error(f"{destination}: the output is {kind}; name it so")
-        pixels, profile = read(source)
+        pixels, known = read(source)
         with naming(source):
             if common is None:
                 entries, index = choices.quantize(pixels.to(where))
             else:
                 entries, index = common, choices.index(pixels.to(where), common)
-            data = palettes.indexed(entries, index, "GIF" if gif else "PNG", profile)
+            data = palettes.indexed(entries, index, "GIF" if gif else "PNG", known)
             original = source.read_bytes()
         if keep_if_larger and len(data) > len(original):
             copy = _keep(source, original, destination, force)
@@ -112,7 +115,7 @@ def palette(
 
 
 def _keep(source: Path, original: bytes, destination: Path, force: bool) -> Path:
-    copy = destination.with_suffix(source.suffix)
+    copy = destination if files.is_stream(destination) else destination.with_suffix(source.suffix)
     if files.real(copy) != files.real(source):
         files.check_free(copy, force)
         files.write_atomically(copy, original)
@@ -121,11 +124,14 @@ def _keep(source: Path, original: bytes, destination: Path, force: bool) -> Path
 
 def _storable(path: Path, picture: "Picture", gif: bool) -> "Picture":
     """Leave out, with a notice, what the output cannot hold."""
-    pixels, profile = picture
+    from vqtorch.io.metadata import say_lost
+
+    pixels, known = picture
     if gif and len(pixels) % 2 == 0 and (pixels[-1] % 255).any():
         notify(f"{path}: GIF has no partial transparency; alpha is cut at a half")
         pixels[-1] = 255 * (pixels[-1] >= 128)
-    if profile and (gif or profile[16:20] == b"GRAY"):
-        notify(f"{path}: the output cannot hold its ICC profile, which is left out")
-        profile = None
-    return picture._replace(pixels=pixels, profile=profile)
+    held = set() if gif else set(known.stated())
+    if known.profile and known.profile[16:20] == b"GRAY":  # a palette is RGB
+        held.discard("profile")
+    say_lost(known.beyond(held), path)
+    return picture._replace(metadata=known if "profile" in held else replace(known, profile=None))

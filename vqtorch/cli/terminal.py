@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from vqtorch import interrupts
 from vqtorch.errors import Error, Notice
 
 if TYPE_CHECKING:
@@ -18,10 +19,15 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 
+aliases: dict[str, str] = {}  # for each temporary copy of a pipe, the name that the user gave
+
 
 def printable(text: object) -> str:
     """One line, in which no character of a file's name can steer the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+    line = str(text)
+    for copy, name in aliases.items():
+        line = line.replace(copy, name)
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
 
 
 def result(text: object) -> None:
@@ -58,7 +64,8 @@ def show_table(table: Table) -> None:
         print(table.note)
 
 
-def _bars(wanted: bool = True) -> rich.progress.Progress:
+@contextmanager
+def _bars(wanted: bool = True) -> Iterator[rich.progress.Progress]:
     """Only the last column, the figures, gives way on a narrow terminal."""
     from rich import console, progress, table
     from rich.text import Text
@@ -67,7 +74,7 @@ def _bars(wanted: bool = True) -> rich.progress.Progress:
         def render(self, task: progress.Task) -> Text:
             return super().render(task) if task.total else Text()
 
-    return progress.Progress(
+    bars = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(bar_width=16),
         Count(),
@@ -80,6 +87,8 @@ def _bars(wanted: bool = True) -> rich.progress.Progress:
         redirect_stdout=sys.stdout.isatty(),
         disable=not (wanted and sys.stderr.isatty()),
     )
+    with interrupts.on_ctrl_c(bars.stop), bars:  # which gives the cursor back
+        yield bars
 
 
 def each(items: Sequence[Item], doing: str, work: Callable[[Item], object]) -> int:

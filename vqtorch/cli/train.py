@@ -10,9 +10,7 @@ from vqtorch.errors import Error
 
 _TRAINERS = {"codebook": "vqtorch.codebooks.training", "deblock": "vqtorch.deblocking.training"}
 
-Data = Annotated[
-    list[str], typer.Argument(metavar="DATA", help="Images, folders, globs or tar shards.")
-]
+Data = Annotated[list[str], options.source("DATA", "Images, folders, globs or tar shards.")]
 
 
 def codebook(
@@ -87,8 +85,7 @@ def sofm(
 def eapc(
     request: options.Training,
     data: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="DATA", help="Images, folders, globs or tar shards, if any."),
+        list[str] | None, options.source("DATA", "Images, folders, globs or tar shards, if any.")
     ] = None,
     sample: Annotated[int, typer.Option(help="Training vectors for each shape.")] = 40_000,
     rounds: Annotated[int, typer.Option(help="Of coding the images and designing anew.")] = 2,

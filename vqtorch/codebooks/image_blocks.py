@@ -7,8 +7,10 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import checks
+from vqtorch.boundary import public
 from vqtorch.codebooks.vectors import rebatch
 from vqtorch.io.datasets import ImageStream, Source
+from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Team
@@ -25,6 +27,7 @@ class Blocks:
         self._images, self._block = images, block
         self._rgb, self._remove_mean = rgb, remove_mean
 
+    @public
     def __iter__(self) -> Iterator[Tensor]:
         dims = self._block**2 * (3 if self._rgb else 1)
         scale = 1 if self._images.device.type == "cpu" else 16  # a GPU wants fewer, larger launches
@@ -42,8 +45,8 @@ class ImageBlocks(Blocks):
 
     `images` are files, folders, globs or tar shards, or an indexed data set such as torchvision's.
     A vector is a grey block row by row or, with `rgb`, its red, green and blue blocks in turn.
-    `remove_mean` takes each vector's own mean out. With a torch.distributed `group`, each process
-    gets its share of the images.
+    `remove_mean` takes each vector's own mean out, and `range` is as in `read_image`. With a
+    torch.distributed `group`, each process gets its share of the images.
     """
 
     def __init__(
@@ -56,7 +59,9 @@ class ImageBlocks(Blocks):
         device: torch.device | str = "cpu",
         workers: int | None = None,
         max_pixels: int = MAX_PIXELS,
+        range: Range = None,
         group: ProcessGroup | None = None,
     ) -> None:
-        stream = ImageStream(images, devices.checked(device), workers, Team(group), max_pixels)
+        reading = Reading(max_pixels, range)
+        stream = ImageStream(images, devices.checked(device), workers, Team(group), reading)
         super().__init__(stream, checks.whole_number(block, "block"), rgb, remove_mean)

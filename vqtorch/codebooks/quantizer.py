@@ -9,11 +9,13 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import checks, kernels
+from vqtorch.boundary import public
 from vqtorch.codebooks.vectors import Batch, Data, Vectors, as_vectors, finite
 from vqtorch.errors import Error
 from vqtorch.training import Callback, Run, Team
 
 
+@public
 def nearest(x: Tensor, codebook: Tensor) -> Tensor:
     """The index of each vector's nearest codeword: [N, D], [K, D] -> int64 [N].
 
@@ -73,6 +75,7 @@ class Quantizer(ABC):
             raise Error(f"this {type(self).__name__} has no codebook yet: call fit first")
         return self._codebook
 
+    @public
     def fit(
         self,
         x: Data,
@@ -82,8 +85,9 @@ class Quantizer(ABC):
         resume: Mapping[str, Tensor] | None = None,
         group: ProcessGroup | None = None,
     ) -> Self:
-        """Learn the codebook from `x`: a tensor [N, D], or a re-iterable of such batches.
+        """Learn the codebook from `x`: vectors [N, D], or a re-iterable of such batches.
 
+        Vectors are a tensor, an array, a DataFrame or a list of rows.
         `weights` [N] (or batches of them) say how much each vector counts. `callback` gets a
         `Progress` after each step, whose `state` may later be passed as `resume`. With a
         torch.distributed `group`, each process passes its own shard and all get the same codebook.
@@ -109,11 +113,13 @@ class Quantizer(ABC):
         """The index of each vector's codeword: [N, D] -> int64 [N]."""
         return nearest(x, self.codebook)
 
+    @public
     def transform(self, x: Tensor) -> Tensor:
         """Each vector replaced by its codeword: [N, D] -> [N, D]."""
         index = self.predict(x)
         return self.codebook.to(index.device)[index]
 
+    @public
     def quantization_error(self, x: Tensor) -> float:
         """The mean Euclidean distance from a vector of `x` [N, D] to its codeword."""
         return float(kernels.search(*self._measured(x))[1].sqrt().mean())

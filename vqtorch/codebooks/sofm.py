@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks, kernels
+from vqtorch.boundary import public
 from vqtorch.codebooks.lbg import repair
 from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest
 from vqtorch.codebooks.vectors import Vectors
@@ -129,6 +130,7 @@ class SOFM(Quantizer):
         ring, gaussian = len(sides) == 1, neighbourhood == "gaussian"
         self._lattice: Lattice = Lattice(rows, columns, ring, gaussian)
 
+    @public
     def topographic_error(self, x: Tensor) -> float:
         """The share of the vectors `x` [N, D] whose two nearest nodes are not neighbours."""
         return self._lattice.topographic_error(*self._measured(x))

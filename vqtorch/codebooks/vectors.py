@@ -20,15 +20,46 @@ def as_numbers(value: Any, name: str, inspect: bool = True) -> Tensor:
 
     To `inspect` them for NaN is to wait for the device.
     """
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        value = torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), ["C", "W"]))
-    if not isinstance(value, Tensor) or value.is_complex():
-        raise Error(f"{name} must be a real tensor or NumPy array, not {type(value).__name__}")
+    if not isinstance(value, Tensor):
+        value = _from_array(value, name)
+    if value.is_complex():
+        raise Error(f"{name} must hold real numbers, not {value.dtype}")
     wide = value.dtype.itemsize >= 4 and value.dtype != torch.float32
     numbers = value.detach().to(torch.float64 if wide else torch.float32)
     if inspect and not finite(numbers):
         raise Error(f"{name} holds NaN or infinite values")
     return numbers
+
+
+def _from_array(value: Any, name: str) -> Tensor:
+    """Whatever NumPy takes for an array of numbers, such as a DataFrame or a list of rows."""
+    if not (hasattr(value, "__array__") or isinstance(value, list | tuple)):
+        raise Error(f"{name} must be a real tensor or NumPy array, not {type(value).__name__}")
+    try:
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+            return torch.stack(list(value))
+        array = np.asarray(value)
+        if array.dtype == object:  # as a DataFrame's is, if its columns have unlike types
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0].partition(". ")[0]
+        raise Error(f"{name} must hold only numbers, in rows of one length ({cause})") from error
+    if array.dtype.kind not in "biuf":
+        raise Error(f"{name} must hold real numbers, not {array.dtype}")
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def _is_one_array(value: Any, axes: int) -> bool:
+    """Whether `value` is all of the data, with so many axes, and not a series of batches."""
+    if isinstance(value, list | tuple):
+        return bool(value) and _axes(value) <= axes
+    return hasattr(value, "__array__")
+
+
+def _axes(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return 1 + _axes(value[0]) if value else 1
+    return len(getattr(value, "shape", ()))
 
 
 def finite(numbers: Tensor) -> bool:
@@ -55,8 +86,8 @@ class Batch(NamedTuple):
 
 def _checked(x: Any, weights: Any, dims: int | None, inspect: bool) -> Batch:
     """If inspected, vectors of weight 0 are dropped."""
-    if isinstance(x, list | tuple) and len(x) == 1:  # as a DataLoader wraps a TensorDataset's
-        x = x[0]
+    if isinstance(x, list | tuple) and len(x) == 1 and not _is_one_array(x, 2):
+        x = x[0]  # as a DataLoader wraps a TensorDataset's
     x = as_vectors(x, "x", dims, inspect)
     if weights is None:
         return Batch(x, None)
@@ -76,14 +107,12 @@ class Vectors:
     def __init__(self, x: Data, weights: Data | None = None, team: Team | None = None) -> None:
         self.team = team or Team()
         self.count = 0  # over all shards; known once `sample` has run
-        self._whole = (
-            _checked(x, weights, None, True) if isinstance(x, Tensor | np.ndarray) else None
-        )
+        self._whole = _checked(x, weights, None, True) if _is_one_array(x, 2) else None
         self._x, self._weights = x, weights
         if self._whole is None:
             if not isinstance(x, Iterable):
                 raise Error(f"x must be a tensor or batches of them, not {type(x).__name__}")
-            if isinstance(weights, Tensor | np.ndarray):
+            if _is_one_array(weights, 1):
                 raise Error("x comes in batches, so weights must come in the same batches")
             if isinstance(x, Iterator) or isinstance(weights, Iterator):
                 raise Error("an iterator can be read only once: pass a list or a DataLoader")

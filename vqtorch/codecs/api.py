@@ -14,13 +14,16 @@ from torch import Tensor
 from vqtorch import checks, codecs
 from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
+from vqtorch.boundary import public
 from vqtorch.codecs import models
 from vqtorch.codecs.rate import Target, Trial
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture, as_picture
+from vqtorch.io.metadata import NO_METADATA, Metadata
+from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
-from vqtorch.limits import MAX_PIXELS, MAX_PROFILE_BYTES, check_pixels
+from vqtorch.limits import MAX_PIXELS, check_pixels
 from vqtorch.transforms.colour import split_alpha
 from vqtorch.transforms.distortion import decibels, squared_error
 
@@ -28,6 +31,7 @@ Data = bytes | bytearray | memoryview | PathLike
 BATCH_PIXELS = 1 << 23  # that a codec is given at once
 
 
+@public
 def encode(
     image: Any,
     codec: str | None = None,
@@ -38,13 +42,16 @@ def encode(
     quality: float | None = None,
     model: PathLike | None = None,
     max_pixels: int = MAX_PIXELS,
+    range: Range = None,
+    metadata: bool = False,
     **options: Any,
 ) -> Any:
     """Compress an image to the bytes of a `.vq` file, or a batch [B, C, H, W] to a list of them.
 
-    `image` is a uint8 tensor [C, H, W], a NumPy array [H, W, C], a PIL image or a path; the last
-    two bring their ICC profile along. Alpha is kept losslessly. The work happens on the image's
-    device.
+    `image` is a uint8 tensor [C, H, W], a NumPy array [H, W, C], a PIL image, a path or a file's
+    bytes. The last three bring their ICC profile, colour tags and resolution along and, with
+    `metadata`, their EXIF and XMP; `range` is as in `read_image`. Alpha is kept losslessly. The
+    work happens on the image's device.
 
     Ask for at most `bpp` bits a pixel or `size` bytes (of the whole file), for at least `psnr` dB,
     or for a `quality` from 0 to 100 (60 by default). What is out of reach gives the nearest that
@@ -52,20 +59,22 @@ def encode(
     `options` are the codec's own, such as `cpvq`'s `effort`, from 1 to 5.
     """
     target = Target(bpp, psnr, size, quality)
-    pixels, profile = as_picture(image, batch=True, max_pixels=max_pixels)
+    picture = as_picture(image, batch=True, reading=Reading(max_pixels, range, metadata))
+    pixels = picture.pixels
     loaded = models.for_encoding(codec, model, pixels.device)
     if pixels.ndim == 3:
-        return encode_picture(Picture(pixels, profile), loaded, target, options).data
+        return encode_picture(picture, loaded, target, options).data
     if target.needs_search:
         return [encode_picture(Picture(one), loaded, target, options).data for one in pixels]
     quality, batches = target.fixed_quality(), pixels.split(_batch_size(*pixels.shape[2:]))
-    return [t.data for batch in batches for t in _encoder(batch, None, loaded, options)(quality)]
+    encoders = (_encoder(batch, NO_METADATA, loaded, options) for batch in batches)
+    return [trial.data for encoder in encoders for trial in encoder(quality)]
 
 
 def encode_picture(
     picture: Picture, loaded: models.Loaded, target: Target, options: Mapping[str, Any]
 ) -> Trial:
-    encoder = _encoder(picture.pixels[None], picture.profile, loaded, options)
+    encoder = _encoder(picture.pixels[None], picture.metadata, loaded, options)
     return target.meet(lambda quality: encoder(quality)[0], picture.pixels[0].numel())
 
 
@@ -74,15 +83,13 @@ def _batch_size(height: int, width: int) -> int:
 
 
 def _encoder(
-    images: Tensor, profile: bytes | None, loaded: models.Loaded, options: Mapping[str, Any]
+    images: Tensor, known: Metadata, loaded: models.Loaded, options: Mapping[str, Any]
 ) -> Callable[[float], list[Trial]]:
     """A function from a quality to whole files, for a batch [B, C, H, W]."""
     loaded.check(options)
-    if len(profile or b"") > MAX_PROFILE_BYTES:
-        raise Error(f"its ICC profile is over the limit of {MAX_PROFILE_BYTES:,} bytes")
     _, channels, height, width = images.shape
     blank = Container(codecs.NUMBERS[loaded.name], channels, width, height, loaded.fingerprint, b"")
-    extras = [chunks.pack(split_alpha(image)[1], profile) for image in images]
+    extras = [chunks.pack(split_alpha(image)[1], known) for image in images]
     colours, _ = split_alpha(images)
     encoder = loaded.codec.Encoder(colours, loaded.model, **options)
 
@@ -99,6 +106,7 @@ def _psnr(a: Tensor, b: Tensor) -> float:
     return decibels(squared_error(a, b) / a.numel())
 
 
+@public
 def decode(
     data: Data | Sequence[Data],
     *,
@@ -133,8 +141,8 @@ def decode_picture(
 ) -> Picture:
     with naming(data) if isinstance(data, str | os.PathLike) else nullcontext():
         file = _open(data, max_pixels)
-        profile = chunks.profile(file)
-        return Picture(_decode([file], model, device, deblock)[0], profile)
+        known = chunks.metadata(file)
+        return Picture(_decode([file], model, device, deblock)[0], known)
 
 
 def _open(data: object, max_pixels: int) -> Container:

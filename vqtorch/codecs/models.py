@@ -59,7 +59,7 @@ def for_encoding(name: str | None, path: PathLike | None, device: torch.device) 
 
 def for_decoding(file: Container, path: PathLike | None, device: torch.device) -> Loaded:
     name = codecs.name_of(file)
-    for candidate in checkpoints.shipped(name) if path is None else [path]:
+    for candidate in checkpoints.shipped(name) if path is None else checkpoints.named(path):
         loaded = load(candidate, device)
         if (loaded.name, loaded.fingerprint) == (name, file.fingerprint):
             return loaded

@@ -9,15 +9,19 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import checks, codecs
+from vqtorch.boundary import public
 from vqtorch.errors import Error
 from vqtorch.io import checkpoints, files
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.files import PathLike
+from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Callback, Run, Team
 
 
+@public
+@torch.inference_mode(False)  # which also turns gradients on
 def train_codec(
     images: Source | None,
     output: PathLike,
@@ -28,6 +32,7 @@ def train_codec(
     device: torch.device | str = "cpu",
     workers: int | None = None,
     max_pixels: int = MAX_PIXELS,
+    range: Range = None,
     callback: Callback | None = None,
     resume: Mapping[str, Tensor] | None = None,
     group: ProcessGroup | None = None,
@@ -39,8 +44,8 @@ def train_codec(
     None for `eapc`'s design from its statistical model. A file at `output` is replaced.
 
     `settings` are the codec's own options of `vqtorch train <codec>`, and `credit` names the
-    images' source in the metadata. `callback`, `resume` and `group` are as in `LBG.fit`, except
-    that every process passes all the images and takes its own share.
+    images' source in the metadata. `range` is as in `read_image`. `callback`, `resume` and `group`
+    are as in `LBG.fit`, except that every process passes all the images and takes its own share.
     """
     implementation = codecs.named(codec)
     known = [field.name for field in fields(implementation.Settings)]
@@ -58,7 +63,7 @@ def train_codec(
     run.to(devices.checked(device))
     stream = None
     if images is not None:
-        stream = ImageStream(images, run.device, workers, run.team, max_pixels)
+        stream = ImageStream(images, run.device, workers, run.team, Reading(max_pixels, range))
     tensors = implementation.train(stream, chosen, run)
     data: dict[str, Any] = {"images": 0} if stream is None else stream.census()
     data |= {"credit": credit} if credit else {}

@@ -2,7 +2,7 @@
 
 import io
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,22 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks
+from vqtorch.boundary import public
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
 from vqtorch.deblocking.network import Network
 from vqtorch.deblocking.planes import Plane, in_tiles
 from vqtorch.errors import Error, ModelError, naming, notify
-from vqtorch.io import checkpoints, images, jpeg
+from vqtorch.io import checkpoints, formats, images
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import Picture
+from vqtorch.io.jpeg import segments
+from vqtorch.io.samples import Raster, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.transforms import blocks, colour
 
 
+@public
 def deblock(
     image: Any,
     method: str = "learned",
@@ -45,10 +49,11 @@ def deblock(
     """
     deblocker = Deblocker(method, strength, model, bases, interior, threshold)
     where = None if device is None else devices.checked(device)
+    reading = Reading(max_pixels)
     if isinstance(image, str | os.PathLike):
-        return deblocker.file(checks.path(image, "image"), where, max_pixels).pixels
-    if isinstance(image, bytes | bytearray | memoryview):
-        return deblocker.data(bytes(image), "the data", where, max_pixels).pixels
+        return deblocker.file(checks.path(image, "image"), where, reading).pixels
+    if isinstance(image, images.Encoded):
+        return deblocker.data(bytes(image), images.NAMELESS, where, reading).pixels
     pixels = images.as_picture(image, batch=True).pixels.to(where)
     if pixels.ndim == 3:
         return deblocker.pixels(pixels)
@@ -82,22 +87,39 @@ class Deblocker:
         path = checkpoints.newest("deblock") if self.model is None else self.model
         return checkpoints.cached(path, _load, device)
 
-    def file(self, path: Path, device: torch.device | None, max_pixels: int) -> Picture:
+    def file(self, path: Path, device: torch.device | None, reading: Reading) -> Picture:
         with naming(path):
-            return self.data(path.read_bytes(), str(path), device, max_pixels)
+            return self.data(path.read_bytes(), str(path), device, reading)
 
-    def data(self, data: bytes, name: str, device: torch.device | None, max_pixels: int) -> Picture:
-        plain = images.parse_picture(io.BytesIO(data), name, max_pixels)  # also checks the file
-        pixels = plain.pixels.to(device)
-        stored = jpeg.read(data) if self.strength != 0 else None
-        if stored is None:
-            return Picture(self.pixels(pixels, f"{name}: "), plain.profile)
+    def data(
+        self, data: bytes, name: str, device: torch.device | None, reading: Reading
+    ) -> Picture:
+        with naming(name):
+            plain = formats.read(io.BytesIO(data), Path(name).suffix, reading)
+            restored = self._jpeg(data, plain, device)
+            pixels, known = images.developed(restored or plain, reading, name)
+        pixels = pixels.to(device)
+        return Picture(pixels if restored else self.pixels(pixels, f"{name}: "), known)
+
+    def _jpeg(self, data: bytes, plain: Raster, device: torch.device | None) -> Raster | None:
+        """What a JPEG decodes to, restored from its own coefficients. None if it has none."""
+        if self.strength == 0 or not data.startswith(segments.MAGIC):
+            return None
+        from vqtorch.io.jpeg import coefficients  # on first use: numba is slow to import
+
+        height, width, _ = plain.samples.shape
+        if (stored := coefficients.read(data, (width, height))) is None:
+            return None
         planes = [
-            Plane.of(component, stored.is_chroma(place), pixels.device)
+            Plane.of(*component, stored.is_chroma(place), device)
             for place, component in enumerate(stored.components)
         ]
-        restored = self._restore(planes, stored.height, stored.width, stored.is_chroma(1))
-        return Picture(stored.finish(restored), plain.profile)
+        image = self._restore(planes, height, width, stored.is_chroma(1))
+        if stored.space == "CMYK":  # Adobe stores inks inverted
+            image = 255 - image
+        elif stored.space == "YCCK":  # and here three of them are inverted again
+            image[3] = 255 - image[3]
+        return replace(plain, samples=image.permute(1, 2, 0).cpu().numpy())
 
     def pixels(self, image: Tensor, prefix: str = "") -> Tensor:
         colours, alpha = colour.split_alpha(image)

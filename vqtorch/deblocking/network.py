@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from vqtorch.errors import ModelError
 from vqtorch.io.checkpoints import Checkpoint
+from vqtorch.training import DrawingFrom
 from vqtorch.transforms import dct
 
 MARGIN = 7  # blocks start at every odd row and column, from the first that reaches the plane
@@ -120,7 +121,7 @@ class Network(nn.Module):
         }
         if not all(tensor.isfinite().all() for tensor in weights.values()):
             raise ModelError("damaged: its weights are not finite")
-        with torch.random.fork_rng(devices=[]):
+        with DrawingFrom(torch.Generator()):
             network = cls(width, depth)
         network.load_state_dict(weights)
         return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]

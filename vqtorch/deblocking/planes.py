@@ -4,11 +4,11 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vqtorch.io.jpeg import Component
 from vqtorch.transforms import blocks, dct
 
 TILE = 768
@@ -22,10 +22,18 @@ class Plane(NamedTuple):
     origin: tuple[int, int] = (0, 0)  # where the picture starts, in pixels
 
     @classmethod
-    def of(cls, component: Component, chroma: bool, device: torch.device) -> "Plane":
-        table, basis = component.table.to(device), dct.basis(8).float().to(device)
-        pixels = component.coefficients.to(device).float() @ (table[:, None] * basis)
-        return cls(blocks.from_blocks(pixels.add_(128), 8), table, chroma, component.factors)
+    def of(
+        cls,
+        coefficients: np.ndarray,
+        table: np.ndarray,
+        factors: tuple[float, float],
+        chroma: bool,
+        device: torch.device | None,
+    ) -> "Plane":
+        """From quantized `coefficients` [rows, columns, 64], and their `table` [64]."""
+        steps, basis = torch.from_numpy(table).to(device), dct.basis(8).float().to(device)
+        pixels = torch.from_numpy(coefficients).to(device).float() @ (steps[:, None] * basis)
+        return cls(blocks.from_blocks(pixels.add_(128), 8), steps, chroma, factors)
 
     def pixels(self, height: int, width: int) -> Tensor:
         """At full resolution, [height, width]."""

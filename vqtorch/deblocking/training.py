@@ -14,7 +14,7 @@ from vqtorch.deblocking import muon, tables
 from vqtorch.deblocking.network import MOST_DEPTH, Network
 from vqtorch.errors import Error
 from vqtorch.io.datasets import ImageStream
-from vqtorch.training import Run
+from vqtorch.training import DrawingFrom, Run
 from vqtorch.transforms import blocks, colour, dct
 
 PATCH = 64
@@ -80,8 +80,7 @@ def _new_network(settings: Settings, run: Run) -> Network:
     """Its outputs start at zero, so it begins as the plain shifted-DCT filter."""
     if settings.batch < run.team.size:
         raise Error(f"a batch of {settings.batch} is too small for {run.team.size} processes")
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(run.seed_for("weights"))
+    with DrawingFrom(run.random("weights")):
         network = Network(settings.width, settings.depth)
     for name, weight in network.named_parameters():
         if name.startswith("to_"):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
 
+from vqtorch.boundary import public
 from vqtorch.errors import Error, notify
 from vqtorch.evaluation.document import Document, Table
 from vqtorch.evaluation.events import Log
@@ -37,6 +38,7 @@ class TensorBoard:
     def __init__(self, logdir: PathLike) -> None:
         self._log: Log | None = Log(logdir)
 
+    @public
     def __call__(self, progress: Progress) -> None:
         try:
             if self._log:

@@ -20,7 +20,6 @@ from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
 from vqtorch.evaluation.document import Document, Strip, Table, compared, plot
 from vqtorch.io import images
-from vqtorch.limits import MAX_PIXELS
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
 from vqtorch.transforms.distortion import decibels
@@ -49,7 +48,7 @@ def compress(image: Tensor, quality: int) -> bytes:
 
 
 def _decoded(data: bytes, _: int = 0) -> Tensor:
-    return images.parse_picture(io.BytesIO(data), "the data").pixels
+    return images.read_picture(data).pixels
 
 
 def ours(
@@ -60,7 +59,7 @@ def ours(
         deblocker.network(device)
 
     def run(data: bytes, _: int) -> Tensor:
-        return deblocker.data(data, "the data", device, MAX_PIXELS).pixels.cpu()
+        return deblocker.data(data, images.NAMELESS, device, images.USUAL).pixels.cpu()
 
     return Restorer(
         method if model is None else f"{method}-{model.stem}", "vqtorch", qualities, run

@@ -1,7 +1,6 @@
 """Image quality, on batches [..., C, H, W] of 8-bit levels, and the comparison of rate curves."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -91,12 +90,10 @@ def bd_rate(anchor: Curve, test: Curve) -> float | None:
     (rates, qualities), (test_rates, test_qualities) = _rising(anchor), _rising(test)
     if min(qualities[-1], test_qualities[-1]) <= max(qualities[0], test_qualities[0]):
         return None
-    with warnings.catch_warnings(action="ignore"):
-        return float(
-            bjontegaard.bd_rate(
-                rates, qualities, test_rates, test_qualities, "pchip", require_matching_points=False
-            )
-        )
+    curves = rates, qualities, test_rates, test_qualities
+    return float(
+        bjontegaard.bd_rate(*curves, "pchip", require_matching_points=False, min_overlap=0)
+    )
 
 
 def quality_at(curve: Curve, rate: float) -> float | None:

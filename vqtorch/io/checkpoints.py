@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks
-from vqtorch.errors import ModelError, naming
+from vqtorch.errors import Error, ModelError, naming
 from vqtorch.io import kinds
 from vqtorch.io.files import PathLike, write_atomically
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
@@ -98,7 +99,7 @@ def load(path: PathLike, max_bytes: float = MAX_CHECKPOINT_BYTES) -> Checkpoint:
         return checkpoint
 
 
-def shipped(kind: str) -> list[Path]:
+def shipped(kind: str = "*") -> list[Path]:
     """The checkpoints of a kind that come with vqtorch, `<kind>-<number>`, the newest first."""
     package = Path(__file__).parents[1]
     installed = package / "checkpoints"
@@ -113,14 +114,30 @@ def newest(kind: str) -> Path:
     return paths[0]
 
 
+def named(model: PathLike) -> list[Path]:
+    """What a user's `model` stands for: a file or, failing that, shipped checkpoints.
+
+    "cpvq-1" is one of those. "cpvq" is all of its kind, the newest first.
+    """
+    path = checks.path(model, "model")
+    if not re.fullmatch(r"[a-z]{1,32}(-[0-9]{1,9})?", str(path)) or path.is_file():
+        return [path]
+    if found := [one for one in shipped() if str(path) in (one.stem, one.stem.partition("-")[0])]:
+        return found
+    if path.exists():
+        return [path]
+    names = ", ".join(sorted(one.stem for one in shipped()))
+    raise Error(f"{path}: no such file or directory, nor a shipped model ({names})")
+
+
 def cached(
     path: PathLike, build: Callable[[Checkpoint, torch.device], Model], device: torch.device
 ) -> Model:
     """What `build` makes of a checkpoint. The last few are kept, until their files change."""
-    file = checks.path(path, "model")
-    with naming(path):
+    file = named(path)[0]
+    with naming(file):
         status = file.stat()
-        return _built(str(path), (status.st_ino, status.st_mtime_ns, status.st_size), build, device)
+        return _built(str(file), (status.st_ino, status.st_mtime_ns, status.st_size), build, device)
 
 
 @lru_cache(maxsize=8)

@@ -1,13 +1,16 @@
-"""Stream training images from folders, tar shards and torch data sets, through worker processes."""
+"""Stream training images from folders, tar shards and torch data sets, read ahead by workers."""
 
 import io
+import multiprocessing
 import os
 import tarfile
-import warnings
 import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +19,15 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from vqtorch import checks
-from vqtorch.errors import Error, FormatError, Notice, naming, notify
+from vqtorch.errors import Error, FormatError, collecting_notices, naming, notify
 from vqtorch.io import files, images, kinds
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.io.samples import Reading
 from vqtorch.training import Team
 
 Source = files.PathLike | Sequence[Any] | Dataset[Any]
+AHEAD = 4  # images that each worker may have ready
 _SHARD_SUFFIXES = (".tar", ".tar.gz", ".tgz")
+_SHARD_FAULTS = (tarfile.TarError, EOFError, OSError, zlib.error)
 
 
 class _Member(NamedTuple):
@@ -37,60 +42,100 @@ class _Loaded(NamedTuple):
     remarks: list[str]  # why it was skipped, or its notices
 
 
-class _Reader(Dataset[_Loaded]):
-    """Runs in the workers. An item is a path, a member of a shard, or a data set's own item."""
+def _load(read: Callable[[], Tensor]) -> _Loaded:
+    with collecting_notices() as notices:
+        try:
+            return _Loaded(read(), notices)
+        except Error as error:
+            return _Loaded(None, [str(error)])
 
-    def __init__(self, items: Any, places: range, max_pixels: int) -> None:
-        self.items, self.places, self.max_pixels = items, places, max_pixels
-        self._open: tuple[tuple[int, Path], tarfile.TarFile] | None = None
+
+class _Files:
+    """Images in files and shards, read on threads: the decoders release the GIL.
+
+    Where processes are spawned, each would run the user's script again, unless that has a guard.
+    """
+
+    def __init__(
+        self, items: Sequence[Path | _Member], reading: Reading, workers: int, pinned: bool
+    ) -> None:
+        self.items, self.reading, self.workers, self.pinned = items, reading, workers, pinned
+
+    def __iter__(self) -> Iterator[_Loaded]:
+        if not self.workers:
+            yield from map(_load, self._reads())
+            return
+        waiting: deque[Future[_Loaded]] = deque()
+        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="vqtorch-reader")
+        try:
+            for read in self._reads():
+                waiting.append(pool.submit(_load, read))
+                if len(waiting) > AHEAD * self.workers:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _reads(self) -> Iterator[Callable[[], Tensor]]:
+        """A shard's members are taken out here, in order, which a compressed one needs."""
+        for shard, items in groupby(self.items, lambda item: getattr(item, "shard", None)):
+            if shard is None:
+                yield from (partial(self._decode, path) for path in items)
+            else:
+                yield from (partial(self._decode, *pair) for pair in _contents(shard, items))
+
+    def _decode(self, item: Path | _Member, data: bytes | None = None) -> Tensor:
+        if isinstance(item, Path):
+            pixels = images.read_picture(item, self.reading).pixels
+        elif data is None:
+            raise FormatError(f"{item.shard}/{item.name}: the shard is truncated or damaged")
+        else:
+            name = f"{item.shard}/{item.name}"
+            pixels = images.parse_picture(io.BytesIO(data), name, self.reading).pixels
+        return pixels.pin_memory() if self.pinned else pixels
+
+
+def _contents(shard: Path, members: Iterable[Any]) -> Iterator[tuple[_Member, bytes | None]]:
+    """Each member with its bytes, or with None if they cannot be read."""
+    stream: Any = None
+    with ExitStack() as stack:
+        for member in members:
+            try:
+                stream = stream or stack.enter_context(tarfile.open(shard)).fileobj
+                stream.seek(member.offset)
+                data = stream.read(member.size)
+            except _SHARD_FAULTS:
+                data = None
+            yield member, data
+
+
+class _Items(Dataset[_Loaded]):
+    """The user's own data set, for a `DataLoader`: its code may not be fit for threads."""
+
+    def __init__(self, items: Any, places: range, reading: Reading) -> None:
+        self.items, self.places, self.reading = items, places, reading
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, place: int) -> _Loaded:
-        with warnings.catch_warnings(record=True, action="always", category=Notice) as caught:
-            try:
-                with naming(f"item {self.places[place]}") if self._foreign else nullcontext():
-                    pixels = self._read(self.items[self.places[place]])
-            except Error as error:
-                return _Loaded(None, [str(error)])
-        return _Loaded(pixels, [str(w.message) for w in caught or () if w.category is Notice])
+        return _load(partial(self._read, self.places[place]))
 
-    @property
-    def _foreign(self) -> bool:
-        return not isinstance(self.items, _Files)
-
-    def _read(self, item: Any) -> Tensor:
-        if isinstance(item, _Member):
-            name = f"{item.shard}/{item.name}"
-            with naming(name):
-                return images.parse_picture(self._extract(item), name, self.max_pixels).pixels
-        if isinstance(item, Path):
-            return images.read_picture(item, self.max_pixels).pixels
-        image = item[0] if isinstance(item, tuple | list) else item  # torchvision's (image, label)
-        if isinstance(image, Tensor) and image.is_floating_point():
-            if not ((image >= 0) & (image <= 1)).all():
-                raise Error("a float image must run from 0 to 1: leave out any normalization")
-            image = (image * 255).round().byte()
-        return images.as_picture(image).pixels
-
-    def _extract(self, member: _Member) -> io.BytesIO:
-        """Members come in order, so one open shard for each process serves compressed ones too."""
-        key = (os.getpid(), member.shard)
-        try:
-            if self._open is None or self._open[0] != key:
-                if self._open:
-                    self._open[1].close()
-                self._open = key, tarfile.open(member.shard)  # noqa: SIM115
-            stream: Any = self._open[1].fileobj
-            stream.seek(member.offset)
-            return io.BytesIO(stream.read(member.size))
-        except (tarfile.TarError, EOFError, zlib.error) as error:
-            raise FormatError("the shard is truncated or damaged") from error
+    def _read(self, index: int) -> Tensor:
+        with naming(f"item {index}"):
+            item = self.items[index]
+            image = item[0] if isinstance(item, tuple | list) else item  # as in (image, label)
+            if isinstance(image, Tensor) and image.is_floating_point():
+                if not ((image >= 0) & (image <= 1)).all():
+                    raise Error("a float image must run from 0 to 1: leave out any normalization")
+                image = (image * 255).round().byte()
+            return images.as_picture(image, reading=self.reading).pixels
 
 
-class _Files(list[Path | _Member]):
-    """Items that name themselves in errors."""
+def _forks() -> bool:
+    chosen = multiprocessing.get_start_method(allow_none=True)
+    return (chosen or multiprocessing.get_all_start_methods()[0]) == "fork"
 
 
 def _is_shard(path: Path) -> bool:
@@ -109,11 +154,24 @@ def _members(shard: Path, faults: list[str]) -> Iterator[_Member]:
     try:
         with tarfile.open(shard) as archive:
             for member in archive:
-                hidden = Path(member.name).name.startswith(".")
-                if member.isfile() and not hidden and kinds.has_image_suffix(member.name):
+                if member.isfile() and _is_image(archive, member):
                     yield _Member(shard, member.name, member.offset_data, member.size)
-    except (tarfile.TarError, EOFError, OSError, zlib.error):
+    except _SHARD_FAULTS:
         faults.append(f"{shard}: the shard is truncated or damaged")
+
+
+def _is_image(archive: Any, member: tarfile.TarInfo) -> bool:
+    if Path(member.name).name.startswith("."):
+        return False
+    if kinds.has_image_suffix(member.name):
+        return True
+    start = archive.fileobj.read(min(member.size, files.START_BYTES))  # just after its header
+    return kinds.looks_like_image(member.name, start)
+
+
+def _size(path: Path) -> int:
+    """A file that cannot be reached is named when its turn comes."""
+    return path.stat().st_size if path.exists() else 0
 
 
 def _as_it_is(item: Any) -> Any:
@@ -129,54 +187,64 @@ class ImageStream:
 
     def __init__(
         self,
-        source: Source,
+        source: Any,
         device: torch.device | str = "cpu",
         workers: int | None = None,
         team: Team | None = None,
-        max_pixels: int = MAX_PIXELS,
+        reading: Reading = images.USUAL,
     ) -> None:
         self.device, self.team = torch.device(device), team or Team()
         self.read = self.skipped = self.pixels = 0  # in the last whole pass
         self._said: set[str] = set()
         self._faults: list[str] = []
-        items, places = self._share(source)
-        self._reader = _Reader(items, places, max_pixels)
-        checks.number(max_pixels, "max_pixels")
         if workers is not None:
             checks.whole_number(workers, "workers", 0)
-        else:  # starting a worker costs about as much as reading a few dozen images
-            cores = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-            workers = max(0, min(8, cores - 1, len(places) // 32))
-        self._loader = DataLoader(
-            self._reader,
-            batch_size=None,
-            collate_fn=_as_it_is,
-            num_workers=workers,
-            pin_memory=self.device.type == "cuda",
-            prefetch_factor=4 if workers else None,
-            persistent_workers=workers > 0,
-            generator=torch.Generator(),  # or each pass would draw from the user's global one
-        )
-
-    def _share(self, source: Any) -> tuple[Any, range]:
-        rank, size = self.team.rank, self.team.size
-        source = [source] if _is_path(source) else source
+        source = [source] if isinstance(source, str | os.PathLike) else source
         if not hasattr(source, "__getitem__") or not hasattr(source, "__len__"):
             raise Error(f"images are paths or an indexed data set, not {type(source).__name__}")
+
+        pinned = self.device.type == "cuda"
+        self._files: list[Path | _Member] = []
+        self._loader: Iterable[_Loaded]
         if isinstance(source, list | tuple) and all(map(_is_path, source)):
-            paths = [item.path for item in files.find(source, _holds_images, "images")]
-            if len(paths) >= size:  # whole shards each, so that no process lists another's
-                paths, rank, size = paths[rank::size], 0, 1
-            source = _Files()
-            for path in paths:
-                source.extend(_members(path, self._faults) if _is_shard(path) else [path])
-        if len(source) <= rank:
+            self._files = self._share_of_files(source)
+            self._count = len(self._files)
+            workers = self._usual_workers() if workers is None else workers
+            self._loader = _Files(self._files, reading, workers, pinned)
+        else:
+            places = range(self.team.rank, len(source), self.team.size)
+            self._count = len(places)
+            if workers is None:
+                workers = self._usual_workers() if _forks() else 0
+            self._loader = DataLoader(
+                _Items(source, places, reading),
+                batch_size=None,
+                collate_fn=_as_it_is,
+                num_workers=workers,
+                pin_memory=pinned,
+                prefetch_factor=AHEAD if workers else None,
+                persistent_workers=workers > 0,
+                generator=torch.Generator(),  # or each pass would draw from the user's global one
+            )
+        if not self._count:
             cause = "no images" if self.team.size == 1 else "fewer images than processes"
             raise Error(self._faults[0] if self._faults else f"there are {cause} to train on")
-        return source, range(rank, len(source), size)
+
+    def _share_of_files(self, patterns: Sequence[files.PathLike]) -> list[Path | _Member]:
+        paths = [item.path for item in files.find(patterns, _holds_images, "images")]
+        mine = slice(self.team.rank, None, self.team.size)
+        whole_shards = len(paths) >= self.team.size  # then no process lists another's
+        items: list[Path | _Member] = []
+        for path in paths[mine] if whole_shards else paths:
+            items.extend(_members(path, self._faults) if _is_shard(path) else [path])
+        return items if whole_shards else items[mine]
+
+    def _usual_workers(self) -> int:
+        cores = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        return max(0, min(8, cores - 1, self._count // 32))
 
     def __len__(self) -> int:
-        return len(self._reader)
+        return self._count
 
     def __iter__(self) -> Iterator[Tensor]:
         read = pixels = 0
@@ -200,9 +268,8 @@ class ImageStream:
     def signature(self) -> str:
         """Tells sets of files apart, by their names and sizes. A call for the whole team."""
         digest = 0
-        for place in self._reader.places:
-            item = self._reader.items[place]
-            size = item.size if isinstance(item, _Member) else item.stat().st_size
+        for item in self._files:
+            size = item.size if isinstance(item, _Member) else _size(item)
             digest = zlib.crc32(os.fsencode(f"{item.name} {size}"), digest)
         own = torch.tensor([len(self), digest], device=self.device)
         count, digest = self.team.sum(own).tolist()

@@ -1,18 +1,25 @@
 """Find inputs, name outputs, and write them so that a failure loses nothing."""
 
 import glob
+import io
 import os
 import secrets
 import shutil
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
+from vqtorch import interrupts
 from vqtorch.errors import Error, naming
 
 PathLike = str | os.PathLike[str]
+
+START_BYTES = 132  # enough of a file to tell its kind
+STANDARD_OUTPUT = "/dev/stdout"  # a name for it on any system
 
 
 class Found(NamedTuple):
@@ -76,7 +83,7 @@ def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
             continue
         if path.is_dir():
             yield from _walk(path, above | {place})
-        elif path.is_file():
+        elif path.is_file() or not path.exists():  # a broken link is to be named too
             yield path
 
 
@@ -89,11 +96,11 @@ def _expand(pattern: Path) -> Iterator[Found]:
 
 
 def start_of(path: Path) -> bytes:
-    """Enough of a file to tell its kind; nothing for what is not a readable file."""
+    """A file's first bytes; nothing for what is not a readable file."""
     try:
         if path.is_file():
             with path.open("rb") as file:
-                return file.read(48)
+                return file.read(START_BYTES)
     except OSError:
         pass
     return b""
@@ -124,6 +131,8 @@ def name_outputs(found: Sequence[Found], folder: Path, suffix: str) -> list[Path
 
 def check_free(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before the work is done, an output that would replace a file or cannot be made."""
+    if is_standard_output(path):
+        return
     with naming(path):
         if path.is_dir():
             raise Error("is a folder")
@@ -143,44 +152,62 @@ def write_atomically(path: PathLike, data: bytes) -> None:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Callable[[bytes], None]]:
-    """A function that appends to a new file, which takes the place of `path` if all goes well."""
+    """A function that appends to a new file, which takes the place of `path` if all goes well.
+
+    Standard output, a pipe or a device is written as the data comes.
+    """
     with ExitStack() as stack:
         with naming(path):
-            direct = Path(path).is_char_device() or Path(path).is_fifo()  # such as /dev/stdout
-            temporary = Path(path) if direct else _beside(path)
-            file = stack.enter_context(temporary.open("wb" if direct else "xb", buffering=0))
-            if not direct:
-                stack.callback(temporary.unlink, missing_ok=True)
+            file: BinaryIO
+            temporary = None if is_stream(path) else _beside(path)
+            if temporary:  # the stack closes it first, as Windows requires
+                stack.enter_context(
+                    interrupts.finally_call(lambda: temporary.unlink(missing_ok=True))
+                )
+            if is_standard_output(path):
+                file = sys.stdout.buffer
+            else:
+                mode = "xb" if temporary else "wb"
+                file = stack.enter_context(io.FileIO(temporary or path, mode))
+                stack.enter_context(interrupts.on_ctrl_c(file.close))
 
         def put(data: bytes) -> None:
             with naming(path):
                 rest = memoryview(data)
                 while rest:
                     rest = rest[file.write(rest) :]
+                file.flush()
 
         yield put
-        if not direct:
+        if temporary:
             with naming(path):
                 os.fsync(file.fileno())
                 file.close()
                 temporary.replace(real(path))
 
 
+def is_standard_output(path: PathLike) -> bool:
+    """By its name, since it may lead to a plain file, which must not be replaced."""
+    return Path(path).as_posix() in (STANDARD_OUTPUT, "/dev/fd/1", "/proc/self/fd/1")
+
+
+def is_stream(path: PathLike) -> bool:
+    return is_standard_output(path) or Path(path).is_char_device() or Path(path).is_fifo()
+
+
 @contextmanager
 def new_folder(path: Path) -> Iterator[Path]:
     """A folder to fill, which appears at `path` if all goes well."""
     with naming(path):
-        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        if is_stream(path) or (path.exists() and (not path.is_dir() or any(path.iterdir()))):
             raise Error("exists; the frames need a new or empty folder")
         (temporary := _beside(path)).mkdir()
-    try:
+    with interrupts.finally_call(partial(shutil.rmtree, temporary, ignore_errors=True)):
         yield temporary
         with naming(path):
             if path.is_dir():
                 real(path).rmdir()
             temporary.rename(real(path))
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
 
 
 def _beside(path: PathLike) -> Path:

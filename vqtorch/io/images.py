@@ -2,19 +2,29 @@
 
 import io
 import os
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image, UnidentifiedImageError
+from PIL import Image
 from torch import Tensor
 
 from vqtorch import checks
-from vqtorch.errors import Error, FormatError, naming, notify
-from vqtorch.io import kinds, samples
-from vqtorch.io.files import PathLike, write_atomically
-from vqtorch.limits import MAX_PIXELS, check_pixels
+from vqtorch.boundary import public
+from vqtorch.errors import Error, decoding, naming, notify
+from vqtorch.io import exif, files, formats, kinds, metadata, samples
+from vqtorch.io.files import PathLike
+from vqtorch.io.metadata import NO_METADATA, Metadata
+from vqtorch.io.samples import Range, Raster, Reading
+from vqtorch.limits import MAX_PIXELS
+
+Encoded = bytes | bytearray | memoryview  # a file's content
+
+USUAL = Reading()
+NAMELESS = "the data"  # what messages call a file that came as bytes
 
 _LOSSLESS = {
     ".png": "PNG",
@@ -26,75 +36,77 @@ _LOSSLESS = {
     ".ppm": "PPM",
     ".pnm": "PPM",
 }
+# Of `Metadata.stated`. PNG holds all.
+_HELD = {
+    "TIFF": ("profile", "resolution", "exif", "xmp"),
+    "WEBP": ("profile", "exif", "xmp"),
+    "BMP": ("resolution",),
+    "PPM": (),
+}
 
 
 class Picture(NamedTuple):
     pixels: Tensor  # uint8 [C, H, W]
-    profile: bytes | None = None  # ICC
+    metadata: Metadata = NO_METADATA
 
 
-def read_image(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Tensor:
-    """Read an image file, whatever its name, as uint8 [C, H, W], upright.
+@public
+def read_image(
+    path: PathLike | Encoded, *, max_pixels: int = MAX_PIXELS, range: Range = None
+) -> Tensor:
+    """Read an image file, given as a path or as bytes, to uint8 [C, H, W], upright.
 
     C is 1 for grey, 2 for grey and alpha, 3 for RGB and 4 for RGBA. Deeper samples are scaled to
     8 bits and an animation gives its first frame, each with a `Notice`.
+
+    `range=(low, high)` names the stored values that become 0 and 255, in place of the whole range
+    of their type. `range="auto"` takes the image's own least and greatest.
     """
-    return read_picture(path, max_pixels).pixels
+    return read_picture(path, Reading(max_pixels, range)).pixels
 
 
-def read_picture(path: PathLike, max_pixels: int = MAX_PIXELS) -> Picture:
-    source = checks.path(path, "path")
-    with naming(path), source.open("rb") as file:
-        seekable = file if file.seekable() else io.BytesIO(file.read())
-        return parse_picture(seekable, str(path), max_pixels)
+def read_picture(source: PathLike | Encoded, reading: Reading = USUAL) -> Picture:
+    if isinstance(source, Encoded):
+        return parse_picture(io.BytesIO(source), NAMELESS, reading)
+    path = checks.path(source, "path")
+    with naming(source), path.open("rb") as file:
+        if files.real(path).is_file():
+            return parse_picture(file, str(source), reading, files.real(path))
+        return parse_picture(io.BytesIO(file.read()), str(source), reading)
 
 
-def parse_picture(file: IO[bytes], name: str, max_pixels: int = MAX_PIXELS) -> Picture:
+def parse_picture(
+    file: IO[bytes], name: str, reading: Reading = USUAL, path: Path | None = None
+) -> Picture:
     with naming(name):
-        start = file.read(4)
-        if not start:
-            raise FormatError("the file is empty")
-        try:
-            try:
-                with kinds.opened(file) as image:
-                    check_pixels(*image.size, max_pixels)
-                    raster = samples.from_pillow(image, file)
-            except (OSError, SyntaxError, ValueError):
-                if start not in samples.TIFF_MAGIC:
-                    raise
-                raster = samples.from_tiff(file, max_pixels)
-        except UnidentifiedImageError as error:
-            if name.lower().endswith(".vq"):
-                raise FormatError("a .vq file must be decoded first") from error
-            raise FormatError("not an image, or one whose header is damaged") from error
-        except (Error, MemoryError):
-            raise
-        except Exception as error:  # decoders answer damaged data with errors of every type
-            raise FormatError(f"cannot be decoded: {' '.join(str(error).split())}") from error
-        return _finish(raster, f"{name}: ")
+        return developed(formats.read(file, Path(name).suffix, reading, path), reading, name)
 
 
-def _finish(raster: samples.Raster, prefix: str) -> Picture:
+def developed(raster: Raster, reading: Reading, name: str = "") -> Picture:
+    """It gives the raster's notices, under the file's name."""
+    raster = samples.develop(raster, reading)
     for notice in raster.notices:
-        notify(prefix + notice)
-    return Picture(torch.from_numpy(raster.pixels.transpose(2, 0, 1).copy()), raster.profile)
+        notify(f"{name}: {notice}" if name else notice)
+    return Picture(torch.from_numpy(raster.samples.transpose(2, 0, 1).copy()), raster.metadata)
 
 
-def as_picture(image: Any, batch: bool = False, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Take an image in any form: a tensor, a NumPy [H, W, C] array, a PIL image or a path.
+def as_picture(image: Any, batch: bool = False, reading: Reading = USUAL) -> Picture:
+    """Take an image in any form: a tensor, a NumPy [H, W, C] array, a PIL image, a path or bytes.
 
     With `batch`, a tensor [B, C, H, W] or an array [B, H, W, C] is taken too.
     """
-    if isinstance(image, str | os.PathLike):
-        return read_picture(image, max_pixels)
+    if isinstance(image, Picture):
+        return image
+    if isinstance(image, str | os.PathLike | Encoded):
+        return read_picture(image, reading)
     if isinstance(image, Image.Image):
-        if 0 in image.size:
-            raise Error("the image is empty")
-        return _finish(samples.from_pillow(image), "")
+        return developed(_from_pillow(image, reading), reading)
     if not isinstance(image, Tensor | np.ndarray):
         raise Error(
             f"an image is a tensor, a NumPy array or a PIL image, not {type(image).__name__}"
         )
+    if reading.range is not None:
+        raise Error("a range is for files and PIL images, not for tensors and arrays")
 
     shape, layout = list(image.shape), "[C, H, W]" if isinstance(image, Tensor) else "[H, W, C]"
     if str(image.dtype).removeprefix("torch.") != "uint8":
@@ -105,6 +117,19 @@ def as_picture(image: Any, batch: bool = False, max_pixels: int = MAX_PIXELS) ->
     if pixels.ndim not in (3, 3 + batch) or not 1 <= pixels.shape[-3] <= 4 or not pixels.numel():
         raise Error(f"an image must have shape {layout} with 1 to 4 channels, not {shape}")
     return Picture(pixels)
+
+
+def _from_pillow(image: Any, reading: Reading) -> Raster:
+    """One that has only been opened is read from its file, where Pillow could misread that."""
+    if 0 in image.size:
+        raise Error("the image is empty")
+    unloaded = getattr(image, "tile", None) and getattr(image, "fp", None) and image.tell() == 0
+    if unloaded and image.format in ("TIFF", "PNG") and not image.fp.closed:
+        raster = formats.read(image.fp, "", replace(reading, max_pixels=sys.maxsize))
+        profile = image.info.get("icc_profile") or None  # which the caller may have changed
+        return replace(raster, metadata=replace(raster.metadata, profile=profile))
+    with decoding(), kinds.lenience:
+        return formats.pillow.from_image(image)
 
 
 def to_pillow(image: Tensor) -> Image.Image:
@@ -121,14 +146,34 @@ def write_picture(picture: Picture, path: Path) -> None:
             raise Error("this format cannot hold the alpha channel; use .png")
         if path.suffix.lower() == ".pgm" and len(picture.pixels) > 1:
             raise Error("this format cannot hold colour; use .ppm or .png")
-        if name in ("BMP", "PPM") and picture.profile:
-            notify(f"{path}: this format cannot hold the ICC profile, which is left out")
-        options: dict[str, Any] = {"lossless": True, "exact": True} if name == "WEBP" else {}
-        if picture.profile:
-            options["icc_profile"] = picture.profile
-        buffer = io.BytesIO()
-        try:
-            to_pillow(picture.pixels).save(buffer, name, **options)
-        except ValueError as error:  # such as WebP's limit on a side
-            raise Error(str(error)) from error
-        write_atomically(path, buffer.getvalue())
+        if name != "PNG":
+            metadata.say_lost(picture.metadata.beyond(_HELD[name]), path)
+        files.write_atomically(path, _encoded(to_pillow(picture.pixels), name, picture.metadata))
+
+
+def _encoded(image: Image.Image, format: str, known: Metadata) -> bytes:
+    options: dict[str, Any] = {"icc_profile": known.profile} if known.profile else {}
+    if format == "WEBP":
+        options |= {"lossless": True, "exact": True, "exif": known.exif, "xmp": known.xmp}
+    if format in ("TIFF", "BMP") and known.dpi:
+        options["dpi"] = known.dpi
+    if format == "TIFF" and (known.exif or known.xmp):
+        return _described_tiff(image, known, options)
+    try:
+        image.save(file := io.BytesIO(), format, **options)
+    except ValueError as error:  # such as WebP's limit on a side
+        raise Error(str(error)) from error
+    return metadata.into_png(file.getvalue(), known) if format == "PNG" else file.getvalue()
+
+
+def _described_tiff(image: Image.Image, known: Metadata, options: dict[str, Any]) -> bytes:
+    """A TIFF holds EXIF among its own tags, so the block must be taken apart."""
+    try:
+        with kinds.lenience:
+            (fields := Image.Exif()).load(known.exif)
+            fields = exif.descriptive(fields)
+            fields.update({exif.XMP: known.xmp} if known.xmp else {})
+            image.save(file := io.BytesIO(), "TIFF", exif=fields.tobytes(), **options)
+    except Exception as error:
+        raise Error("its EXIF is damaged, and cannot go into a TIFF; use .png") from error
+    return file.getvalue()

@@ -1,61 +1,109 @@
 """What a file is, and how large it claims to be, by its name and header. It needs no torch."""
 
+import logging
 import re
-import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from PIL import Image
 
 from vqtorch.errors import ModelError
 from vqtorch.io.files import start_of
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
+from vqtorch.overrides import Override
 
 # Raster formats only: some of Pillow's other plugins run programs, or take any file for an image.
 _FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "GIF", "TIFF", "BMP", "PPM", "JPEG2000", "QOI", "TGA")
+_SIGNATURES = {
+    "PNG": rb"\x89PNG",
+    "JPEG": rb"\xff\xd8\xff",
+    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "WebP": rb"RIFF.{4}WEBP",
+    "GIF": rb"GIF8[79]a",
+    "BMP": rb"BM.{4}\0{4}",
+    "PNM": rb"P[1-6]\s+\d+\s+\d+\s",
+    "QOI": rb"qoif\0",
+    "JPEG 2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+    "JPEG XL": rb"\0\0\0\x0cJXL |\xff\x0a",
+    "AVIF": rb".{4}ftyp(.{4})*?avi[fs]",  # among its brands; the first may be HEIF's own
+    "HEIF": rb".{4}ftyp(he[iv][cxms]|m[is]f1)",
+}
 _IMAGE_SUFFIXES = re.compile(
-    r"\.(a?png|jp[eg]|jpeg|jfif|mpo|webp|avif|gif|tiff?|bmp|p[bgpnf]m|jp2|j2k|qoi|tga)", re.I
+    r"\.(a?png|jp[eg]|jpeg|jfif|mpo|webp|avif|gif|tiff?|bmp|p[bgpnf]m|jp[2fx]|j2[ck]|qoi|tga"
+    r"|hei[cf]|hif|jxl)",
+    re.I,
 )
+# Images that we do not read, so that they can be named: their suffixes, and their signatures.
+_FOREIGN = {
+    "OpenEXR": ("exr", rb"v/1\x01"),
+    "Radiance HDR": ("rgbe", rb"#\?(RADIANCE|RGBE)"),
+    "Photoshop files": ("ps[db]", rb"8BPS\0"),
+    "GIMP files": ("xcf", rb"gimp xcf"),
+    "camera raw files": ("dng|cr[23w]|nef|nrw|arw|orf|rw2|raf|pef|srw", rb"FUJIFILMCCD-RAW"),
+    "DICOM": ("dcm|dicom", rb".{128}DICM"),
+    "FITS": ("fits", rb"SIMPLE  ="),
+    "JPEG XR": ("jxr|wdp|hdp", rb"II\xbc"),
+    "PAM or colour PFM": ("pam", rb"P7\sWIDTH|PF\s+\d+\s+\d+\s"),
+    "DDS or KTX textures": ("dds|ktx2?", rb"DDS \x7c\0|\xabKTX"),
+    "icons": ("ico|icns", rb"icns\0"),
+    "PCX": ("pcx", rb"\x0a[\0\2-\5]\x01[\1\2\4\x08]"),
+    "SGI or Sun rasters": ("sgi|ras", rb"\x01\xda[\0\1][\1\2]|\x59\xa6\x6a\x95"),
+    "SVG": ("svgz?", rb"<svg\s"),
+}
 _CLIP_SUFFIXES = re.compile(
     r"\.(y4m|yuv|mp4|m4v|mov|mkv|webm|avi|mpe?g|m2?ts|ts|ivf|flv|h?26[45])", re.I
 )
 _CLIP_STARTS = re.compile(rb"YUV4MPEG2|\x1aE\xdf\xa3|.{4}ftyp(isom|mp42|qt  )", re.S)
 
-
-class _Lenience:
-    """Pillow's size limit and its warnings on metadata give way to ours, while any thread reads."""
-
-    def __init__(self) -> None:
-        self._lock, self._readers, self._undo = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._readers:
-                self._undo.callback(setattr, Image, "MAX_IMAGE_PIXELS", Image.MAX_IMAGE_PIXELS)
-                self._undo.enter_context(warnings.catch_warnings())
-                Image.MAX_IMAGE_PIXELS = None
-                warnings.filterwarnings("ignore", module=r"PIL\.")
-            self._readers += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._readers -= 1
-            if not self._readers:
-                self._undo.close()
+# They log odd tags, and a logger with no handler would write those to the terminal.
+for _library in ("PIL", "tifffile"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
-_lenience = _Lenience()
+@Override
+@contextmanager
+def lenience() -> Iterator[None]:
+    """Pillow's size limit, and the readers' warnings on metadata, give way to ours."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    warnings.filterwarnings("ignore", module=r"PIL\.|tifffile")
+    ours = warnings.filters[0]
+    try:
+        yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+        with suppress(ValueError):  # `catch_warnings` would also undo what other threads did
+            cast(list[object], warnings.filters).remove(ours)
 
 
 @contextmanager
 def opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
-    Image.init()
-    formats = [name for name in _FORMATS if name in Image.OPEN]
-    with _lenience, Image.open(file, formats=formats) as image:
-        yield image
+    with lenience:
+        Image.init()
+        with Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+            yield image
+
+
+def format_of(start: bytes) -> str | None:
+    """The image format that a file's first bytes announce, of those that we read."""
+    return next((name for name, mark in _SIGNATURES.items() if re.match(mark, start, re.S)), None)
+
+
+def foreign_format(start: bytes, suffix: str) -> str | None:
+    """The same, of those that we do not read."""
+    for name, (suffixes, mark) in _FOREIGN.items():
+        if re.match(mark, start, re.S) or re.fullmatch(suffixes, suffix[1:], re.I):
+            return name
+    return None
+
+
+def looks_like_image(name: str, start: bytes) -> bool:
+    """Whether a file is meant as an image, by its name or its first bytes. It may be unreadable."""
+    if has_image_suffix(name):
+        return True
+    return bool(format_of(start) or foreign_format(start, Path(name).suffix))
 
 
 def has_image_suffix(name: str) -> bool:
@@ -67,8 +115,10 @@ def has_clip_suffix(name: str) -> bool:
 
 
 def is_image(path: Path) -> bool:
-    """Whether a file is meant as an image, by its name or else by its content."""
-    return has_image_suffix(path.name) or _image_size(path) is not None
+    """As `looks_like_image`. A file is opened only if its name does not tell."""
+    if has_image_suffix(path.name) or looks_like_image(path.name, start_of(path)):
+        return True
+    return _image_size(path) is not None
 
 
 def is_clip(path: Path) -> bool:

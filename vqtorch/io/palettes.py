@@ -14,6 +14,7 @@ from torch import Tensor
 from vqtorch.errors import Error, FormatError, naming
 from vqtorch.io import images, kinds
 from vqtorch.io.files import PathLike, write_atomically
+from vqtorch.io.metadata import NO_METADATA, Metadata, into_png
 from vqtorch.limits import MOST_COLORS
 
 MOST_TEXT_BYTES = 1 << 20
@@ -118,12 +119,12 @@ def write(palette: Tensor, path: Path) -> None:
     write_atomically(path, "".join(f"{line}\n" for line in lines).encode())
 
 
-def indexed(palette: Tensor, index: Tensor, format: str, profile: bytes | None = None) -> bytes:
+def indexed(palette: Tensor, index: Tensor, format: str, known: Metadata = NO_METADATA) -> bytes:
     """A "PNG" or "GIF" file, at the fewest bits that hold the palette."""
     colours, index = _colours(palette), index.byte().cpu()
     alphas = bytes(colours[:, 3:].flatten().tolist()).rstrip(b"\xff")
     if format == "PNG":
-        options = {"compress_level": 9, "icc_profile": profile}
+        options = {"compress_level": 9, "icc_profile": known.profile}
         options |= {"transparency": alphas} if alphas else {}
     else:
         if max(index.shape) > 65535:
@@ -135,4 +136,4 @@ def indexed(palette: Tensor, index: Tensor, format: str, profile: bytes | None =
     image = Image.fromarray(index.numpy())
     image.putpalette(bytes(colours[:, :3].flatten().tolist()))
     image.save(file := io.BytesIO(), format, **options)
-    return file.getvalue()
+    return into_png(file.getvalue(), known) if format == "PNG" else file.getvalue()

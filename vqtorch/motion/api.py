@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks
+from vqtorch.boundary import public
 from vqtorch.errors import Error
 from vqtorch.io.images import as_picture
 from vqtorch.motion import METHODS, hierarchy, prediction, search
@@ -54,6 +55,7 @@ class Estimator:
         return [finest, *(field * (steps << level) for level, field in enumerate(fields[1:], 1))]
 
 
+@public
 def estimate_motion(
     current: Any,
     reference: Any,
@@ -88,6 +90,7 @@ def estimate_motion(
     return field if now.ndim == 4 else field[0]
 
 
+@public
 def compensate(reference: Any, field: Any, *, overlap: bool = False) -> Tensor:
     """Predict a frame, uint8 [C, H, W] or a batch, by moving the blocks of `reference`.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks
+from vqtorch.boundary import public
 from vqtorch.errors import Error
 from vqtorch.io import palettes
 from vqtorch.io.images import as_picture
@@ -20,6 +21,7 @@ from vqtorch.palette.histogram import Histogram
 from vqtorch.transforms.colour import common_channels, with_channels
 
 
+@public
 def quantize_colors(
     image: Any,
     colors: int = MOST_COLORS,

@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from vqtorch import checks
 from vqtorch.errors import Error
+from vqtorch.transforms import convolution
 
 EXACT_BITS = 14  # the integer basis is the real one times 2^14, rounded
 
@@ -52,7 +53,7 @@ class BlockDCT(nn.Module):
                 f"not {list(image.shape)}"
             )
         planes = (image if image.is_floating_point() else image.float()).flatten(0, 1).unsqueeze(1)
-        coefficients = functional.conv2d(planes, self.weight.to(planes), stride=self.size)
+        coefficients = convolution.fixed(functional.conv2d, planes, self.weight, self.size)
         return coefficients.reshape(len(image), -1, *coefficients.shape[2:])
 
     def inverse(self, coefficients: Tensor) -> Tensor:
@@ -61,5 +62,5 @@ class BlockDCT(nn.Module):
             shape = list(coefficients.shape)
             raise Error(f"the inverse takes [B, C·{self.size**2}, rows, columns], not {shape}")
         stacks = coefficients.reshape(-1, self.size**2, *coefficients.shape[2:])
-        planes = functional.conv_transpose2d(stacks, self.weight.to(stacks), stride=self.size)
+        planes = convolution.fixed(functional.conv_transpose2d, stacks, self.weight, self.size)
         return planes.reshape(len(coefficients), -1, *planes.shape[2:])

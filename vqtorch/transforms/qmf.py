@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from vqtorch import checks
 from vqtorch.errors import Error
-from vqtorch.transforms import blocks
+from vqtorch.transforms import blocks, convolution
 
 TAPS = 9
 EXACT_BITS = 16  # an integer tap is the real one times 2^16, rounded
@@ -104,6 +104,6 @@ def _filter(x: Tensor, weight: Tensor, stride: int) -> Tensor:
     """Down the columns of [N, C, H, W]."""
     weight = weight[..., None].to(x.device)
     if x.is_floating_point():
-        return functional.conv2d(x, weight.to(x.dtype), stride=(stride, 1))
+        return convolution.fixed(functional.conv2d, x, weight, (stride, 1))
     sums = functional.conv2d(x.double(), (weight * 2**EXACT_BITS).round(), stride=(stride, 1))
     return sums.round_().mul_(2.0**-EXACT_BITS).add_(0.5).floor_().int()

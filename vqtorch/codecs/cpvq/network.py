@@ -13,6 +13,7 @@ from vqtorch.codecs.cpvq.layout import FRACTION, STEP_FRACTION
 from vqtorch.codecs.cpvq.model import EXACT
 from vqtorch.codecs.cpvq.restoration import CLIP, INPUTS, LIMIT, OUTPUTS, SEEN, UNIT, Layer
 from vqtorch.codecs.cpvq.survey import Tile
+from vqtorch.training import DrawingFrom
 from vqtorch.transforms import blocks, dct
 
 PATCH = 48  # at half resolution
@@ -67,7 +68,7 @@ class Network(nn.Module):
 
     @classmethod
     def of(cls, layers: Sequence[Layer]) -> "Network":
-        with torch.random.fork_rng(devices=[]):
+        with DrawingFrom(torch.Generator()):
             network = cls(len(layers[0][0]), len(layers[1][0]), len(layers) // 2 - 2)
         for own, (weights, biases, shift) in zip(network._convolutions(), layers, strict=True):
             own[0].detach().copy_(weights / 2**shift)

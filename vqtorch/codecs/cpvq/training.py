@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from vqtorch.deblocking import muon
 from vqtorch.errors import Error, ModelError, naming
 from vqtorch.io import checkpoints
 from vqtorch.io.datasets import ImageStream
-from vqtorch.training import Run
+from vqtorch.training import DrawingFrom, Run
 from vqtorch.transforms.distortion import decibels
 
 SIZES = {"classes": 64, "filter_width": 32, "filter_depth": 1}  # of a new model, by default
@@ -79,8 +78,7 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
 def _untrained(settings: Settings, run: Run) -> dict[str, Tensor]:
     most, width, depth = (getattr(settings, name) for name in SIZES)
     counts = [math.ceil(share * most) for share in SHARES]
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(run.seed_for("filter"))
+    with DrawingFrom(run.random("filter")):
         tensors = network.Network(2 * width, width, depth).tensors()
     for side, count, lines in zip(SIDES, counts, LINES, strict=True):
         classes = design.plain(side, count, lines, min(side**2, HEAD))
@@ -94,9 +92,7 @@ def _untrained(settings: Settings, run: Run) -> dict[str, Tensor]:
 
 
 def _stored(name: str) -> dict[str, Tensor]:
-    """A checkpoint by its path, or a shipped one by name: "cpvq-1", or "cpvq" for the newest."""
-    shipped = [path for path in checkpoints.shipped("cpvq") if name in ("cpvq", path.stem)]
-    path = shipped[0] if shipped and not Path(name).is_file() else Path(name)
+    path = checkpoints.named(name)[0]
     checkpoint = checkpoints.load(path)
     with naming(path):
         if checkpoint.kind != "cpvq":

@@ -10,6 +10,7 @@ import torch
 
 from vqtorch import checks
 from vqtorch.bitstream.entropy import Reader
+from vqtorch.boundary import public
 from vqtorch.codecs import SCALES, models
 from vqtorch.codecs.rate import Target
 from vqtorch.codecs.video import stream
@@ -32,6 +33,7 @@ class Summary(NamedTuple):
     quality: float
 
 
+@public
 def encode_clip(
     clip: files.PathLike,
     output: files.PathLike,
@@ -101,11 +103,12 @@ def estimator(**settings: Any) -> Estimator:
 
 def _apart(output: files.PathLike, source: files.PathLike) -> Path:
     path = checks.path(output, "output")
-    if files.real(path) == files.real(source):
+    if files.real(path) == files.real(source) and not files.is_standard_output(path):
         raise Error(f"{output}: is the input")
     return path
 
 
+@public
 def decode_clip(
     clip: files.PathLike,
     output: files.PathLike,

@@ -12,9 +12,10 @@ from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import VIDEO, Container
 from vqtorch.codecs.video.frames import LAYERS, TOP, Motion
 from vqtorch.errors import FormatError
-from vqtorch.io.clips import Format
+from vqtorch.io.clips import Display, Format
 
 _CLIP = struct.Struct("<4I5B")
+_DISPLAY = b"disp"
 _KEY = 1 << 15  # in the two bytes that also hold a frame's step
 
 
@@ -27,9 +28,16 @@ class Coded(NamedTuple):
 def header(form: Format, motion: Motion, fingerprint: str) -> bytes:
     ratios = (term for ratio in (form.rate, form.aspect) for term in _terms(ratio))
     payload = _CLIP.pack(*ratios, form.full_range, form.matrix, *motion)
-    return Container(
-        VIDEO, 1 + 2 * form.colour, form.width, form.height, fingerprint, payload
-    ).pack()
+    extras = {} if form.display == Display() else {_DISPLAY: bytes(form.display)}
+    sides = form.width, form.height
+    return Container(VIDEO, 1 + 2 * form.colour, *sides, fingerprint, payload, extras).pack()
+
+
+def _display(file: Container) -> Display:
+    body = file.chunks.get(_DISPLAY, bytes(Display()))
+    if len(body) != len(Display()) or max(body[:3]) > 2:
+        raise FormatError("damaged: the header describes no clip")
+    return Display(*body)
 
 
 def _terms(ratio: Fraction) -> tuple[int, int]:
@@ -77,7 +85,13 @@ class Stored:
             raise FormatError("damaged: the header describes no clip")
         ratios = Fraction(*terms[:2]), Fraction(*terms[2:])
         self.format = Format(
-            file.width, file.height, file.channels == 3, *ratios, bool(full_range), matrix
+            file.width,
+            file.height,
+            file.channels == 3,
+            *ratios,
+            bool(full_range),
+            matrix,
+            _display(file),
         )
         self.motion, self.cut_short = Motion(block, subpel, fields), False
         self._stream, self._start = stream, stream.tell()

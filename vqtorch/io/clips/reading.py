@@ -1,48 +1,26 @@
-"""The one clip reader, and its writer. Frames stream through, as planes of 8-bit YUV 4:2:0."""
+"""Read a clip from a video file, from raw YUV or from a folder of images."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.errors import Error, FormatError, naming, notify
-from vqtorch.io import files, images, kinds
+from vqtorch.io import files, images, kinds, metadata
+from vqtorch.io.clips import signalling
+from vqtorch.io.clips.format import BT601, DEFAULT_RATE, Display, Format, Frame, samples_of
+from vqtorch.io.clips.signalling import Orientation
+from vqtorch.io.samples import Reading
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
 
-Frame = list[Tensor]  # uint8 luma [1, H, W] and, in colour, chroma [2, ⌈H/2⌉, ⌈W/2⌉]
-
-DEFAULT_RATE = Fraction(25)
-UNSPECIFIED, BT601 = 2, 6  # colour matrices, as ITU-T H.273 numbers them
-_MATRICES = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020"}
 # Formats that hold their own data. A playlist could make FFmpeg open any file or address.
 _DEMUXERS = "yuv4mpegpipe,mov,matroska,avi,mpeg,mpegts,mpegvideo,ivf,flv,h264,hevc,gif,apng"
-
-
-@dataclass(frozen=True)
-class Format:
-    width: int
-    height: int
-    colour: bool = True
-    rate: Fraction = DEFAULT_RATE  # frames a second; the mean, if it varies
-    aspect: Fraction = Fraction(1)  # of a pixel
-    full_range: bool = False
-    matrix: int = UNSPECIFIED
-
-    @property
-    def shapes(self) -> list[tuple[int, int, int]]:
-        chroma = 2, -(-self.height // 2), -(-self.width // 2)
-        return [(1, self.height, self.width), chroma][: 1 + self.colour]
-
-    def reduced(self, scale: int) -> "Format":
-        return replace(self, width=-(-self.width // scale), height=-(-self.height // scale))
 
 
 def find(patterns: Sequence[files.PathLike]) -> list[files.Found]:
@@ -137,11 +115,9 @@ class Clip:
         found = files.find([self.path], kinds.is_image, "images")
         check_frames(len(found), self.max_frames)
         for path in sorted((item.path for item in found), key=numbered):
-            pixels = images.read_image(path, max_pixels=self.max_pixels)
+            pixels, known = images.read_picture(path, Reading(self.max_pixels))
             channels, height, width = pixels.shape
-            form = form or Format(
-                width, height, channels > 2, self.rate or DEFAULT_RATE, Fraction(1), True, BT601
-            )
+            form = form or self._format_of_images(width, height, channels > 2, known)
             if (width, height) != (form.width, form.height):
                 raise Error(f"{path.name} is {width}×{height}, not {form.width}×{form.height}")
             if channels % 2 == 0:
@@ -149,7 +125,19 @@ class Clip:
             if channels > 2 and not form.colour:
                 self._say("its first frame is grey, so all are read as grey")
             rgb = np.asarray(images.to_pillow(pixels).convert("RGB"))
-            yield form, _planes(av.VideoFrame.from_ndarray(rgb, "rgb24"), form, 0)
+            yield form, _planes(av.VideoFrame.from_ndarray(rgb, "rgb24"), form, Orientation())
+
+    def _format_of_images(
+        self, width: int, height: int, colour: bool, known: metadata.Metadata
+    ) -> Format:
+        """From the first of them."""
+        display = Display()
+        if points := known.tags.get(metadata.CODE_POINTS):
+            display = Display(primaries=points[0], transfer=points[1])
+        for what in known.beyond(("code points", "resolution")):
+            self._say(f"a clip cannot hold the {what} of its frames")
+        rate = self.rate or DEFAULT_RATE
+        return Format(width, height, colour, rate, full_range=True, matrix=BT601, display=display)
 
     def _from_video(self) -> Iterator[tuple[Format, Frame]]:
         import av
@@ -168,9 +156,9 @@ class Clip:
                         pictures, damaged = [], True
                     damaged |= packet.is_corrupt
                     for picture in pictures:
-                        turns = round(picture.rotation / 90) % 4
-                        form = form or self._format(stream, picture, turns)
-                        yield form, _planes(picture, form, turns)
+                        turn = signalling.orientation(picture, self._say)
+                        form = form or self._format(stream, picture, turn)
+                        yield form, _planes(picture, form, turn)
                         count, seconds = count + 1, picture.time or 0
             except av.FFmpegError:
                 damaged = True
@@ -208,7 +196,7 @@ class Clip:
             decoder.options = limit
             yield container
 
-    def _format(self, stream: Any, picture: Any, turns: int) -> Format:
+    def _format(self, stream: Any, picture: Any, turn: Orientation) -> Format:
         kind = picture.format
         rgb = kind.is_rgb or kind.has_palette
         colour = rgb or len(kind.components) > 2
@@ -218,19 +206,20 @@ class Clip:
         sides, aspect = (picture.width, picture.height), stream.sample_aspect_ratio or Fraction(1)
         check_pixels(*sides, self.max_pixels)
         return Format(
-            sides[turns % 2],
-            sides[1 - turns % 2],
+            sides[turn.transpose],
+            sides[not turn.transpose],
             colour,
             self.rate or stream.average_rate or stream.guessed_rate or DEFAULT_RATE,
-            1 / aspect if turns % 2 else aspect,
+            1 / aspect if turn.transpose else aspect,
             full,
             BT601 if rgb else int(picture.colorspace),
+            signalling.display(stream, picture, files.start_of(self.path), turn, self._say),
         )
 
 
-def _planes(picture: Any, form: Format, turns: int) -> Frame:
-    """An FFmpeg frame in the clip's format, turned anticlockwise."""
-    width, height = (form.height, form.width) if turns % 2 else (form.width, form.height)
+def _planes(picture: Any, form: Format, turn: Orientation) -> Frame:
+    """An FFmpeg frame in the clip's format, upright."""
+    width, height = (form.height, form.width) if turn.transpose else (form.width, form.height)
     kept = (picture.width, picture.height) == (width, height) and picture.format.name in (
         ("yuv420p", "yuvj420p") if form.colour else ("gray",)
     )
@@ -245,60 +234,5 @@ def _planes(picture: Any, form: Format, turns: int) -> Frame:
             dst_color_range=levels,
             interpolation="BICUBIC",
         )
-    arrays = [np.rot90(_samples(plane), turns) for plane in picture.planes[: 1 + 2 * form.colour]]
+    arrays = [turn.apply(samples_of(plane)) for plane in picture.planes[: 1 + 2 * form.colour]]
     return [torch.from_numpy(np.stack(group).copy()) for group in (arrays[:1], arrays[1:]) if group]
-
-
-def _samples(plane: Any) -> np.ndarray:
-    rows = np.frombuffer(plane, np.uint8, plane.height * plane.line_size)
-    return rows.reshape(plane.height, -1)[:, : plane.width]
-
-
-def to_image(frame: Frame, form: Format) -> Tensor:
-    """uint8 [1 or 3, H, W], in full range."""
-    import av
-
-    picture = av.VideoFrame(form.width, form.height, "yuv420p" if form.colour else "gray")
-    for plane, samples in zip(picture.planes, (p for group in frame for p in group), strict=False):
-        _samples(plane)[:] = samples.cpu().numpy()
-    rgb = picture.reformat(
-        format="rgb24",
-        src_colorspace=_MATRICES.get(form.matrix, "ITU601"),
-        src_color_range="JPEG" if form.full_range else "MPEG",
-        dst_color_range="JPEG",
-        interpolation="BICUBIC",
-    )
-    return images.as_picture(rgb.to_ndarray()).pixels[: 3 if form.colour else 1]
-
-
-def write_images(frames: Iterable[Frame], form: Format, path: Path) -> int:
-    """Write a new folder of PNGs. Gives the count."""
-    count = 0
-    with files.new_folder(path) as folder:
-        for count, frame in enumerate(frames, 1):
-            images.write_picture(images.Picture(to_image(frame, form)), folder / f"{count:06}.png")
-    return count
-
-
-def write(frames: Iterable[Frame], form: Format, path: Path) -> int:
-    """Write Y4M or, to a name in `.yuv`, raw I420. Gives the count."""
-    suffix, count = path.suffix.lower(), 0
-    if suffix not in ("", ".y4m", ".yuv"):
-        raise Error(f"{path}: a clip is written as .y4m or .yuv, or as a folder of frames")
-
-    with files.replacing(path) as put:
-        if suffix != ".yuv":
-            rate, aspect = (f"{x.numerator}:{x.denominator}" for x in (form.rate, form.aspect))
-            put(
-                f"YUV4MPEG2 W{form.width} H{form.height} F{rate} Ip A{aspect} "
-                f"C{'420jpeg' if form.colour else 'mono'} "
-                f"XCOLORRANGE={'FULL' if form.full_range else 'LIMITED'}\n".encode()
-            )
-        for frame in frames:
-            count += 1
-            put(b"" if suffix == ".yuv" else b"FRAME\n")
-            for planes in frame:
-                put(planes.cpu().numpy().tobytes())
-            if suffix == ".yuv" and not form.colour:
-                put(b"\x80" * (2 * -(-form.height // 2) * -(-form.width // 2)))
-    return count

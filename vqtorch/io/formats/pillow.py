@@ -1,0 +1,201 @@
+"""The formats that Pillow decodes, with what it drops or misreads made good."""
+
+import io
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from vqtorch.errors import FormatError
+from vqtorch.io import exif, isolation, kinds, metadata, samples
+from vqtorch.io.formats import deep
+from vqtorch.io.jpeg import segments
+from vqtorch.io.metadata import Metadata, Tags
+from vqtorch.io.samples import Raster, Reading
+from vqtorch.limits import check_pixels
+
+
+def read(file: IO[bytes], kind: str | None, reading: Reading) -> Raster | None:
+    """None if Pillow does not know the file. `kind` is what its signature says."""
+    try:
+        if kind == "JPEG":
+            return _read_jpeg(file.read(), reading)
+        with kinds.opened(file) as image:
+            check_pixels(*image.size, reading.max_pixels)
+            return _read_opened(image, file)
+    except UnidentifiedImageError:
+        return None
+
+
+def _read_jpeg(data: bytes, reading: Reading) -> Raster:
+    end = bytes([0xFF, segments.EOI])
+    unended = not data.endswith(end) and segments.lacks_end(data)
+    with kinds.opened(io.BytesIO(data + end * unended)) as image:
+        check_pixels(*image.size, reading.max_pixels)
+        if unended and not _is_whole(data, image.size):
+            raise FormatError("cannot be decoded: the image file is truncated")
+        # libjpeg's arithmetic decoder cannot wait for more data, so it gets all at once.
+        vars(image)["decodermaxblock"] = len(data) + len(end)
+        raster = from_image(image)
+    notices = ("its end marker is missing, but the picture is whole",) if unended else ()
+    return replace(raster, notices=notices)
+
+
+def _is_whole(data: bytes, size: tuple[int, int]) -> bool:
+    """libjpeg would fill what is missing with grey, and Pillow does not pass its warning on."""
+    from vqtorch.io.jpeg import coefficients  # on first use: numba is slow to import
+
+    stored = coefficients.read(data, size)
+    return stored is not None and stored.whole
+
+
+def _read_opened(image: Image.Image, file: IO[bytes]) -> Raster:
+    notices = (samples.SEVERAL_FRAMES,) if getattr(image, "is_animated", False) else ()
+    layout, *others = _arguments(image)
+    if image.format == "PPM" and others and (others[-1] or 0) > 255:  # its maxval
+        return _read_deep_pnm(image, file)
+    if image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
+        raster = from_image(image, _deep_png(file, layout))
+    elif image.format in ("AVIF", "JPEG2000"):
+        file.seek(0)
+        raster = _read_perhaps_deep(image, file.read())
+    else:
+        raster = from_image(image)
+    more = metadata.from_png(file) if image.format == "PNG" else {}
+    tagged = replace(raster.metadata, tags={**raster.metadata.tags, **more})
+    return replace(raster, metadata=tagged, notices=notices)
+
+
+def _arguments(image: Any) -> tuple[Any, ...]:
+    """Its decoder's, until it is loaded. The first is the file's layout, such as "RGB;16B"."""
+    tiles = getattr(image, "tile", ())
+    arguments = tiles[0].args if tiles else None
+    return arguments if isinstance(arguments, tuple) and arguments else (arguments,)
+
+
+def _deep_png(file: IO[bytes], layout: str) -> np.ndarray:
+    """Pillow keeps each sample's high byte. Told of another layout, it gives the low one too."""
+
+    def read_as(other: str) -> np.ndarray:
+        image: Any = Image.open(file, formats=["PNG"])
+        image.tile = [tile._replace(args=other) for tile in image.tile]
+        return np.asarray(image)
+
+    if layout == "LA;16B":
+        return read_as("RGBA").view(">u2")
+    return read_as(layout).astype(np.uint16) << 8 | read_as(layout.replace("16B", "16L"))
+
+
+def _read_deep_pnm(image: Any, file: IO[bytes]) -> Raster:
+    """Pillow would rescale the samples, those of colour to 8 bits."""
+    (tile,), shape = image.tile, (image.height, image.width, len(image.getbands()))
+    file.seek(tile.offset)
+    count = shape[0] * shape[1] * shape[2]
+    if tile.codec_name == "ppm_plain":
+        values = np.array(re.sub(rb"#[^\r\n]*", b" ", file.read()).split()[:count], np.uint16)
+    else:
+        data = file.read(2 * count)
+        values = np.frombuffer(data, ">u2", len(data) // 2)
+    if len(values) < count:
+        raise FormatError("cannot be decoded: the image file is truncated")
+    return Raster(values.reshape(shape), white=tile.args[-1])
+
+
+def _read_perhaps_deep(image: Image.Image, data: bytes) -> Raster:
+    """AVIF and JPEG 2000, of which Pillow gives 8 bits, and no colour tags."""
+    depth = deep.avif_depth(data) if image.format == "AVIF" else deep.jpeg2000_depth(data)
+    if depth > 8:
+        stored, white = isolation.call(deep.decode, data, image.format, depth)
+        raster = replace(from_image(image, stored), white=white)
+    else:
+        raster = from_image(image)
+    if image.format == "JPEG2000" or raster.metadata.profile:
+        return raster
+    tags = {**raster.metadata.tags, **deep.avif_tags(data)}
+    return replace(raster, metadata=replace(raster.metadata, tags=tags))
+
+
+def from_image(image: Image.Image, stored: np.ndarray | None = None) -> Raster:
+    """`stored` [H, W, C] takes the place of the samples that Pillow would give."""
+    layout = _arguments(image)[0]
+    if stored is None:
+        stored = np.atleast_3d(_samples(image))
+    found, orientation = _metadata(image)
+
+    key = None if image.mode in ("P", "PA") else image.info.get("transparency")
+    if key is not None and stored.shape[2] % 2:
+        if image.mode == "1":
+            key = 255 * bool(key)
+        elif layout in ("L;2", "L;4") and key <= (levels := 2 ** int(layout[2]) - 1):
+            key *= 255 // levels
+        opaque = 255 if stored.dtype == np.uint8 else 65535
+        alpha = (stored != key).any(2, keepdims=True) * stored.dtype.type(opaque)
+        stored = np.concatenate([stored, alpha], 2)
+    return Raster(stored, found, orientation=orientation, cmyk=image.mode == "CMYK")
+
+
+def _samples(image: Image.Image) -> np.ndarray:
+    image.load()  # Pillow turns a TIFF upright here, and drops its orientation tag
+    colour = "RGBA" if image.has_transparency_data else "RGB"
+    if image.mode in ("P", "PA"):
+        profile = image.info.get("icc_profile") or None
+        return samples.without_equal_channels(np.asarray(image.convert(colour)), profile)
+    if image.mode == "1" or _is_widened(image):
+        return np.asarray(image.convert("L"))
+    return np.asarray(image if _is_plain(image.mode) else image.convert(colour))
+
+
+def _is_plain(mode: str) -> bool:
+    return mode in ("L", "LA", "RGB", "RGBA", "CMYK", "F", "P", "PA", "1") or mode.startswith("I")
+
+
+def _is_widened(image: Image.Image) -> bool:
+    """Pillow's `convert("I")` keeps 8-bit levels as they are."""
+    if image.mode != "I" or image.format:
+        return False
+    values = np.asarray(image)
+    return bool(values.min() >= 0 and values.max() <= 255)
+
+
+def _metadata(image: Image.Image) -> tuple[Metadata, object]:
+    """With the orientation."""
+    tags: Tags = {}
+    orientation, block = None, exif.as_bytes(image.info.get("exif"))
+    with suppress(Exception):  # a damaged EXIF block is as good as none
+        fields = image.getexif()
+        orientation = fields.get(exif.ORIENTATION)
+        tags = _tags_in_exif(fields)
+        # A PNG may hold it after its pixels, or as text.
+        block = exif.as_bytes(image.info.get("exif") or exif.descriptive(fields))
+
+    info = dict(image.info)
+    if image.format in ("JPEG", "MPO", "TIFF"):
+        info.pop("dpi", None)  # it repeats JFIF's or EXIF's, or is a guess
+    tags |= metadata.from_pillow_info(info)
+    profile = (info.get("icc_profile") or None) if _is_plain(image.mode) else None
+    if profile:  # which overrides these
+        tags = {k: v for k, v in tags.items() if k not in (metadata.GAMMA, metadata.PRIMARIES)}
+    xmp = exif.as_bytes(info.get("xmp") or info.get("XML:com.adobe.xmp"))
+    return Metadata(profile, tags, block, xmp), orientation
+
+
+def read_exif(block: bytes) -> tuple[Tags, object]:
+    """The tags and the orientation that an EXIF block states."""
+    with suppress(Exception):  # a damaged one is as good as none
+        (fields := Image.Exif()).load(block)
+        return _tags_in_exif(fields), fields.get(exif.ORIENTATION)
+    return {}, None
+
+
+def _tags_in_exif(fields: Image.Exif) -> Tags:
+    every = {**fields.get_ifd(exif.EXIF_DIRECTORY), **fields}
+    numbers = {tag: _as_floats(every[tag]) for tag in exif.TAGGING if tag in every}
+    return metadata.from_tiff_fields(numbers)
+
+
+def _as_floats(value: Any) -> Sequence[float]:
+    return [float(item) for item in (value if isinstance(value, tuple) else [value])]
