@@ -12,7 +12,8 @@ from support import scene, tiff
 
 import vqtorch
 from vqtorch.bitstream.container import Container
-from vqtorch.io.images import to_pillow
+from vqtorch.io.images import as_picture, read_picture, to_pillow
+from vqtorch.io.samples import Reading
 
 IMAGE = to_pillow(scene(3, 16, 24))
 ADOBE = (0.3127, 0.329, 0.64, 0.33, 0.21, 0.71, 0.15, 0.06)
@@ -184,3 +185,39 @@ def test_pillow_passes_them_both_ways():
     opened = Image.open(file)
     assert (opened.getexif()[MAKE], opened.info["xmp"]) == ("Maker", XMP % 1)
     assert opened.info["dpi"] == (300, 300)
+
+
+def test_text_beyond_ascii_survives_a_tiff(through):
+    (fields := Image.Exif())[MAKE] = "Zoë".encode()
+    IMAGE.save("in.jpg", exif=fields)
+    through("codec", "in.jpg", "out.tif", "--metadata")
+    assert "Zoë".encode() in Path("out.tif").read_bytes()
+
+
+@pytest.mark.parametrize("orientation", [1, 6])
+def test_a_turned_picture_loses_its_thumbnail(orientation):
+    first = struct.pack(">HHHIHHI", 1, ORIENTATION, 3, 1, orientation, 0, 26)
+    second = struct.pack(">HHHIIHHIII", 2, 513, 4, 1, 56, 514, 4, 1, 9, 0)
+    IMAGE.save("in.png", exif=b"MM\0*\0\0\0\x08" + first + second + b"thumbnail")
+    known = read_picture("in.png", Reading(metadata=True)).metadata
+    assert (b"thumbnail" in known.exif) == (orientation == 1)
+
+
+def test_a_jpeg_2000s_profile_and_resolution():
+    IMAGE.save(file := io.BytesIO(), "JPEG2000")
+    data = bytearray(file.getvalue())
+    more = struct.pack(">I4s3B9s", 20, b"colr", 2, 0, 0, b"a profile")
+    more += struct.pack(">I4sI4s4H2b", 26, b"res ", 18, b"resd", 300, 254, 144, 254, 4, 4)
+    start = data.index(b"jp2h") - 4
+    size = int.from_bytes(data[start : start + 4], "big")
+    data[start + size : start + size] = more
+    struct.pack_into(">I", data, start, size + len(more))
+    known = read_picture(data).metadata
+    assert (known.profile, known.dpi) == (b"a profile", (144, 300))
+
+
+def test_a_pil_images_info_is_the_callers_to_change():
+    image = Image.open(tagged_png(b"cICP"))
+    image.info |= {"transparency": IMAGE.getpixel((0, 0)), "dpi": (600, 600)}
+    pixels, known = as_picture(image)
+    assert (pixels[3, 0, 0], known.dpi, known.tags[b"cICP"]) == (0, (600, 600), CHUNKS[b"cICP"])

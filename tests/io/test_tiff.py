@@ -208,6 +208,26 @@ def test_what_libtiff_writes(mode, compression, decibels):
     assert psnr(pixels, expected) > decibels if decibels else np.array_equal(pixels, expected)
 
 
+def test_planar_jpeg():
+    planes = scene().numpy()
+    options = {"compression": "jpeg", "planarconfig": "separate", "photometric": "rgb"}
+    assert psnr(read_image(tiff(planes, **options)), planes) > 35
+
+
+def test_a_signed_jpeg_2000_has_its_own_depth():
+    levels = (np.rint(GREY * (4095 / 255)) - 2048).astype(np.int16)
+    data = bytes(imagecodecs.jpeg2k_encode(levels, reversible=True, bitspersample=12))
+    check(data, GREY, "signed 12-bit samples are scaled to 8 bits")
+
+
+def test_a_range_is_in_stored_values_below_8_bits_too():
+    levels = GREY >> 4
+    jp2 = bytes(imagecodecs.jpeg2k_encode(levels, reversible=True, bitspersample=4))
+    for data in (b"P5 33 20 15\n" + levels.tobytes(), jp2, packed(levels[..., 0], 4)):
+        check(data, 17 * levels)
+        check(data, 51 * levels.clip(0, 5), range=(0, 5))
+
+
 def test_several_pages_and_a_preview():
     stack = COLOUR.transpose(2, 0, 1)
     check(tiff(stack, photometric="minisblack"), GREY, "it has several frames; the first is used")
@@ -222,9 +242,16 @@ def test_damage_is_named_and_no_library_prints(compression, capfd):
     image.save(file := io.BytesIO(), "TIFF", compression=compression, strip_size=512)
     with tifffile.TiffFile(io.BytesIO(data := file.getvalue())) as stored:
         counts = stored.pages.first.databytecounts
-    for lengths in (counts[:-1], (*counts[:-1], 60000)):
+    overlong = retagged(data, StripByteCounts=(*counts[:-1], 60000))
+    cut = retagged(data, StripByteCounts=(*counts[:-1], 9))
+    if compression == "tiff_lzw":  # whose decoder knows when it is done
+        assert torch.equal(read_image(overlong), read_image(data))
+    for bad in (
+        retagged(data, StripByteCounts=counts[:-1]),
+        cut if compression == "tiff_lzw" else overlong,
+    ):
         with pytest.raises(FormatError, match="the data: cannot be decoded"):
-            read_image(retagged(data, StripByteCounts=lengths))
+            read_image(bad)
     with contextlib.suppress(FormatError):  # fax and JPEG decoders complain, and may go on
         read_image(data[:8] + bytes(range(200)) + data[208:])
     assert capfd.readouterr() == ("", "")

@@ -61,10 +61,12 @@ def output(context: typer.Context, given: Any) -> Any:
     if context.resilient_parsing or given is None:
         return given
     if str(given) == DASH:
-        if sys.stdout.isatty():
+        if sys.stdout and sys.stdout.isatty():
             raise typer.BadParameter("- is standard output, which is a terminal; redirect it")
         given = type(given)(files.STANDARD_OUTPUT)
     if files.is_standard_output(given):
+        if sys.stdout is None:
+            raise typer.BadParameter("standard output is closed")
         if isinstance(sys.stdout, _DataOnly):
             raise typer.BadParameter("only one output can go to standard output")
         context.with_resource(redirect_stdout(_DataOnly(sys.stdout)))

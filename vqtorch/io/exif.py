@@ -19,6 +19,7 @@ XMP, EXIF_DIRECTORY, GPS_DIRECTORY, INTEROPERABILITY = 700, 34665, 34853, 40965
 _PAIRS = ((256, 257), RESOLUTIONS, (41486, 41487), (40962, 40963))
 # A TIFF's own directory also lays out its pixels. These tags of it are about the photograph.
 _DESCRIPTIVE = (269, 270, 271, 272, 305, 306, 315, 316, 18246, 33432, *range(40091, 40096))
+_THUMBNAIL = (513, 514)  # its offset and its length
 _ENTRY_BYTES = 12
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>\s*))([1-8])""")
 
@@ -49,16 +50,26 @@ def upright(block: bytes, orientation: object) -> bytes:
         entries = dict(_entries(data, order, first))
         if at := entries.get(ORIENTATION):
             struct.pack_into(order + "HIHH", data, at + 2, 3, 1, 1, 0)  # one SHORT, which is 1
-        if orientation in range(2, 9):  # the next directory is the thumbnail, still on its side
-            (count,) = struct.unpack_from(order + "H", data, first)
-            struct.pack_into("I", data, first + 2 + count * _ENTRY_BYTES, 0)
         if at := entries.get(EXIF_DIRECTORY):
             entries.update(_entries(data, order, *struct.unpack_from(order + "I", data, at + 8)))
         for pair in _PAIRS if orientation in TRANSPOSING else ():
             if entries.keys() >= set(pair):
                 a, b = (slice(entries[tag] + 2, entries[tag] + _ENTRY_BYTES) for tag in pair)
                 data[a], data[b] = data[b], data[a]
+        if orientation in range(2, 9):
+            _erase_thumbnail(data, order, first)
     return bytes(data)
+
+
+def _erase_thumbnail(data: bytearray, order: str, first: int) -> None:
+    """It would still lie on its side. The directory after the first describes it."""
+    link = first + 2 + _ENTRY_BYTES * struct.unpack_from(order + "H", data, first)[0]
+    (second,) = struct.unpack_from(order + "I", data, link)
+    struct.pack_into("I", data, link, 0)
+    entries = dict(_entries(data, order, second)) if second else {}
+    if entries.keys() >= set(_THUMBNAIL):
+        start, size = (struct.unpack_from(order + "I", data, entries[t] + 8)[0] for t in _THUMBNAIL)
+        data[start : start + size] = bytes(len(data[start : start + size]))
 
 
 def _entries(data: bytearray, order: str, start: int) -> Iterator[tuple[int, int]]:
@@ -71,9 +82,18 @@ def _entries(data: bytearray, order: str, start: int) -> Iterator[tuple[int, int
 def descriptive(tags: Image.Exif) -> Image.Exif:
     """The part that can move between a TIFF's own directory and an EXIF block."""
     kept = Image.Exif()
-    kept.update({tag: tags[tag] for tag in _DESCRIPTIVE if tag in tags})
+    kept.update(_as_stored({tag: tags[tag] for tag in _DESCRIPTIVE if tag in tags}))
     for directory in (EXIF_DIRECTORY, GPS_DIRECTORY):
         if inner := dict(tags.get_ifd(directory)):
             inner.pop(INTEROPERABILITY, None)  # an offset, which would point at nothing
-            kept[directory] = inner
+            kept[directory] = _as_stored(inner)
     return kept
+
+
+def _as_stored(fields: dict[int, object]) -> dict[int, object]:
+    """Pillow reads text as Latin-1, and would write a question mark for each byte beyond ASCII."""
+    texts = {tag: text for tag, text in fields.items() if isinstance(text, str)}
+    wide = {
+        tag: text.encode("latin-1", "replace") for tag, text in texts.items() if not text.isascii()
+    }
+    return fields | wide

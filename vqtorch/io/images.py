@@ -120,11 +120,11 @@ def as_picture(image: Any, batch: bool = False, reading: Reading = USUAL) -> Pic
 
 
 def _from_pillow(image: Any, reading: Reading) -> Raster:
-    """One that has only been opened is read from its file, where Pillow could misread that."""
+    """A TIFF that has only been opened is read from its file, which Pillow could misread."""
     if 0 in image.size:
         raise Error("the image is empty")
     unloaded = getattr(image, "tile", None) and getattr(image, "fp", None) and image.tell() == 0
-    if unloaded and image.format in ("TIFF", "PNG") and not image.fp.closed:
+    if unloaded and image.format == "TIFF" and not image.fp.closed:
         raster = formats.read(image.fp, "", replace(reading, max_pixels=sys.maxsize))
         profile = image.info.get("icc_profile") or None  # which the caller may have changed
         return replace(raster, metadata=replace(raster.metadata, profile=profile))
@@ -171,9 +171,8 @@ def _described_tiff(image: Image.Image, known: Metadata, options: dict[str, Any]
     try:
         with kinds.lenience:
             (fields := Image.Exif()).load(known.exif)
-            fields = exif.descriptive(fields)
-            fields.update({exif.XMP: known.xmp} if known.xmp else {})
-            image.save(file := io.BytesIO(), "TIFF", exif=fields.tobytes(), **options)
+            tags = dict(exif.descriptive(fields)) | ({exif.XMP: known.xmp} if known.xmp else {})
+            image.save(file := io.BytesIO(), "TIFF", tiffinfo=tags, **options)
     except Exception as error:
         raise Error("its EXIF is damaged, and cannot go into a TIFF; use .png") from error
     return file.getvalue()

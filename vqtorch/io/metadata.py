@@ -82,7 +82,7 @@ class Metadata:
         if points := self.tags.get(CODE_POINTS):
             hdr = HDR_TRANSFERS.get(points[1])
             found["code points"] = (
-                f"HDR transfer ({hdr})" if hdr else "primaries and transfer function"
+                f"HDR transfer ({hdr})" if hdr else "transfer function and primaries"
             )
         return (
             found | ({"exif": "EXIF"} if self.exif else {}) | ({"xmp": "XMP"} if self.xmp else {})
@@ -183,6 +183,8 @@ def from_png(file: IO[bytes]) -> Tags:
         if name in (CODE_POINTS, MASTERING_DISPLAY, LIGHT_LEVEL) and length == TAG_SIZES[name]:
             tags[name] = file.read(length)
         place += length + 12
+    if tags.get(CODE_POINTS) == bytes([BT709, SRGB_TRANSFER, 0, 1]):
+        del tags[CODE_POINTS]
     return tags
 
 

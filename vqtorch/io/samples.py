@@ -116,7 +116,7 @@ def _levels(values: np.ndarray, black: float, white: float) -> np.ndarray:
 def _full_range(samples: np.ndarray, white: int | None) -> tuple[float, float]:
     """What stands for black and for white, by the samples' type."""
     if white is not None:
-        return 0, white
+        return -white - 1 if samples.dtype.kind == "i" else 0, white
     if samples.dtype.kind == "f":
         # Floats state no range. Filters overshoot a little, so a little over 1 is still white.
         most = float(samples.max())

@@ -1,4 +1,4 @@
-"""AVIF and JPEG 2000 beyond 8 bits, through imagecodecs."""
+"""What Pillow does not give of AVIF and JPEG 2000: other depths than 8, and colour tags."""
 
 import re
 import struct
@@ -27,12 +27,27 @@ def jpeg2000_depth(data: bytes) -> int:
     return (found[1][0] & 0x7F) + 1 if found else 8  # the top bit is for signed samples
 
 
-def decode(data: bytes, format: str, depth: int) -> tuple[np.ndarray, int | None]:
-    """The samples [H, W, C], and their white unless they are signed."""
+def jpeg2000_metadata(data: bytes) -> metadata.Metadata:
+    """From the `colr` box, and the resolution at which it is shown or else was captured."""
+    header = data.partition(b"jp2c")[0] if data[4:6] == b"jP" else b""
+    profile, tags = None, {}
+    if box := re.search(rb"(.{4})colr[\2\3]..", header, re.S):
+        profile = header[box.end() : box.start() + int.from_bytes(box[1], "big")] or None
+    for name in (b"resc", b"resd"):
+        if box := re.search(rb"\0\0\0\x12%s(.{10})" % name, header, re.S):
+            down, per_down, across, per_across, *powers = struct.unpack(">4H2b", box[1])
+            if per_down and per_across:
+                counts = across / per_across * 10 ** powers[1], down / per_down * 10 ** powers[0]
+                tags = metadata.resolution(*counts, unit=1)
+    return metadata.Metadata(profile, tags)
+
+
+def decode(data: bytes, format: str, depth: int) -> tuple[np.ndarray, int]:
+    """The samples [H, W, C], and their white."""
     import imagecodecs
 
     if format == "AVIF":
         samples = imagecodecs.avif_decode(data, 0)
     else:
         samples = imagecodecs.jpeg2k_decode(data, planar=False)
-    return np.atleast_3d(samples), 2**depth - 1 if samples.dtype.kind == "u" else None
+    return np.atleast_3d(samples), 2 ** (depth - (samples.dtype.kind == "i")) - 1

@@ -56,18 +56,16 @@ def _is_whole(data: bytes, size: tuple[int, int]) -> bool:
 def _read_opened(image: Image.Image, file: IO[bytes]) -> Raster:
     notices = (samples.SEVERAL_FRAMES,) if getattr(image, "is_animated", False) else ()
     layout, *others = _arguments(image)
-    if image.format == "PPM" and others and (others[-1] or 0) > 255:  # its maxval
-        return _read_deep_pnm(image, file)
+    if image.format == "PPM" and image.mode in ("L", "I", "RGB") and others:
+        return _read_pnm(image, file)
     if image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
         raster = from_image(image, _deep_png(file, layout))
     elif image.format in ("AVIF", "JPEG2000"):
         file.seek(0)
-        raster = _read_perhaps_deep(image, file.read())
+        raster = _read_at_any_depth(image, file.read())
     else:
         raster = from_image(image)
-    more = metadata.from_png(file) if image.format == "PNG" else {}
-    tagged = replace(raster.metadata, tags={**raster.metadata.tags, **more})
-    return replace(raster, metadata=tagged, notices=notices)
+    return replace(raster, notices=notices)
 
 
 def _arguments(image: Any) -> tuple[Any, ...]:
@@ -90,52 +88,60 @@ def _deep_png(file: IO[bytes], layout: str) -> np.ndarray:
     return read_as(layout).astype(np.uint16) << 8 | read_as(layout.replace("16B", "16L"))
 
 
-def _read_deep_pnm(image: Any, file: IO[bytes]) -> Raster:
-    """Pillow would rescale the samples, those of colour to 8 bits."""
+def _read_pnm(image: Any, file: IO[bytes]) -> Raster:
+    """One whose maxval, the decoder's last argument, would have Pillow rescale the samples."""
     (tile,), shape = image.tile, (image.height, image.width, len(image.getbands()))
     file.seek(tile.offset)
     count = shape[0] * shape[1] * shape[2]
     if tile.codec_name == "ppm_plain":
         values = np.array(re.sub(rb"#[^\r\n]*", b" ", file.read()).split()[:count], np.uint16)
     else:
-        data = file.read(2 * count)
-        values = np.frombuffer(data, ">u2", len(data) // 2)
+        kind = np.dtype(">u2" if tile.args[-1] > 255 else "u1")
+        data = file.read(kind.itemsize * count)
+        values = np.frombuffer(data, kind, len(data) // kind.itemsize)
     if len(values) < count:
         raise FormatError("cannot be decoded: the image file is truncated")
     return Raster(values.reshape(shape), white=tile.args[-1])
 
 
-def _read_perhaps_deep(image: Image.Image, data: bytes) -> Raster:
-    """AVIF and JPEG 2000, of which Pillow gives 8 bits, and no colour tags."""
-    depth = deep.avif_depth(data) if image.format == "AVIF" else deep.jpeg2000_depth(data)
-    if depth > 8:
+def _read_at_any_depth(image: Image.Image, data: bytes) -> Raster:
+    """AVIF and JPEG 2000."""
+    is_avif = image.format == "AVIF"
+    depth = deep.avif_depth(data) if is_avif else deep.jpeg2000_depth(data)
+    if depth == 8 or image.mode in ("P", "PA"):
+        raster = from_image(image)
+    else:
         stored, white = isolation.call(deep.decode, data, image.format, depth)
         raster = replace(from_image(image, stored), white=white)
-    else:
-        raster = from_image(image)
-    if image.format == "JPEG2000" or raster.metadata.profile:
-        return raster
-    tags = {**raster.metadata.tags, **deep.avif_tags(data)}
-    return replace(raster, metadata=replace(raster.metadata, tags=tags))
+    known = raster.metadata
+    if not is_avif:
+        known = deep.jpeg2000_metadata(data)
+    elif not known.profile:
+        known = replace(known, tags={**known.tags, **deep.avif_tags(data)})
+    return replace(raster, metadata=known)
 
 
 def from_image(image: Image.Image, stored: np.ndarray | None = None) -> Raster:
     """`stored` [H, W, C] takes the place of the samples that Pillow would give."""
-    layout = _arguments(image)[0]
+    white = {"L;2": 3, "L;4": 15}.get(_arguments(image)[0]) if image.format == "PNG" else None
+    file = getattr(image, "fp", None)  # which loading may close
+    passed_over = metadata.from_png(file) if image.format == "PNG" and file else {}
     if stored is None:
         stored = np.atleast_3d(_samples(image))
     found, orientation = _metadata(image)
+    found = replace(found, tags={**found.tags, **passed_over})
 
-    key = None if image.mode in ("P", "PA") else image.info.get("transparency")
+    key: Any = None if image.mode in ("P", "PA") else image.info.get("transparency")
+    if white:  # Pillow has expanded the samples and, in some versions, the key
+        stored = stored // (255 // white)
+        key = key // (255 // white) if key and key > white else key
     if key is not None and stored.shape[2] % 2:
-        if image.mode == "1":
-            key = 255 * bool(key)
-        elif layout in ("L;2", "L;4") and key <= (levels := 2 ** int(layout[2]) - 1):
-            key *= 255 // levels
-        opaque = 255 if stored.dtype == np.uint8 else 65535
-        alpha = (stored != key).any(2, keepdims=True) * stored.dtype.type(opaque)
-        stored = np.concatenate([stored, alpha], 2)
-    return Raster(stored, found, orientation=orientation, cmyk=image.mode == "CMYK")
+        opaque = white or (255 if stored.dtype == np.uint8 else 65535)
+        shown = stored != (255 * bool(key) if image.mode == "1" else key)
+        stored = np.concatenate(
+            [stored, shown.any(2, keepdims=True) * stored.dtype.type(opaque)], 2
+        )
+    return Raster(stored, found, orientation=orientation, white=white, cmyk=image.mode == "CMYK")
 
 
 def _samples(image: Image.Image) -> np.ndarray:

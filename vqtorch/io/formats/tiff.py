@@ -20,6 +20,7 @@ WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6  # ph
 _COLOURS = {WHITE_IS_ZERO: 1, BLACK_IS_ZERO: 1, RGB: 3, PALETTE: 1, CMYK: 4, YCBCR: 3}
 _LAB = 8
 _UNCOMPRESSED, _JPEG = 1, 7
+_PLANAR = 2
 _FOR_LIBTIFF = (2, 3, 4, 6, 32771, 32809)  # the fax codes, old-style JPEG and ThunderScan
 _UNSPECIFIED, _PREMULTIPLIED, _STRAIGHT = 0, 1, 2  # what an extra sample is
 _PHOTOMETRIC, _TRANSFER_FUNCTION, _PROFILE = 262, 301, 34675
@@ -62,16 +63,17 @@ def _first_page(tiff: Any, reading: Reading) -> Any:
     if min(len(page.dataoffsets), len(page.databytecounts)) < math.prod(page.chunked):
         raise FormatError("cannot be decoded: some of its strips or tiles are missing")
     ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-    if page.compression != _UNCOMPRESSED and max(ends) > tiff.filehandle.size:
+    fills_gaps = page.compression in (_JPEG, *_FOR_LIBTIFF)  # the other decoders notice
+    if fills_gaps and max(ends) > tiff.filehandle.size:
         raise FormatError("cannot be decoded: the image file is truncated")
     return page
 
 
 def _is_for_libtiff(page: Any) -> bool:
     """What tifffile cannot decode, or leaves in another colour space."""
-    converted = page.compression == _JPEG and page.planarconfig == 1
-    unconverted = page.photometric == _LAB or (page.photometric == YCBCR and not converted)
-    return unconverted or page.compression in _FOR_LIBTIFF
+    if page.compression == _JPEG and page.photometric in (RGB, YCBCR):
+        return page.planarconfig == _PLANAR and page.bitspersample == 8
+    return page.photometric in (YCBCR, _LAB) or page.compression in _FOR_LIBTIFF
 
 
 def _read_page(tiff: Any, page: Any, file: IO[bytes], reading: Reading) -> Raster:
