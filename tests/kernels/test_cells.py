@@ -20,7 +20,9 @@ def test_sums(backend, weighted):
     member = np.eye(9)[distances.argmin(1)].T * (weights.numpy() if weighted else 1)
     expected = member @ np.column_stack([x, np.ones(len(x)), distances.min(1)])
 
-    np.testing.assert_allclose(backend.search_and_sum(x, codebook, weights), expected, rtol=1e-10)
+    np.testing.assert_allclose(
+        backend.Searcher(codebook, x).search_and_sum(x, weights), expected, rtol=1e-10
+    )
     index = torch.from_numpy(distances.argmin(1))
     np.testing.assert_allclose(backend.sum_cells(x, codebook, index, weights), expected, rtol=1e-10)
 
@@ -30,7 +32,7 @@ def test_sums_do_not_depend_on_the_threads(threads):
     totals = []
     for count in (1, 2, 5):
         threads(count)
-        totals.append(cpu.search_and_sum(x, codebook, None))
+        totals.append(cpu.Searcher(codebook, x).search_and_sum(x, None))
     assert torch.equal(totals[0], totals[1]) and torch.equal(totals[0], totals[2])
 
 
@@ -75,7 +77,7 @@ def test_reference_stays_on_the_device_and_reads_no_value():
         index, distance = reference.search(x, codebook)
         results = [
             distance,
-            reference.search_and_sum(x, codebook, distance),
+            reference.Searcher(codebook, x).search_and_sum(x, distance),
             reference.bank_search(codebook.view(64, 32, 63), codebook.new_zeros(64, 32))(x, index),
             reference.scatter_times(x, None, index, codebook, codebook),
         ]

@@ -17,6 +17,8 @@ from vqtorch.codebooks.vectors import Vectors
 from vqtorch.kernels import reference
 
 pytest.importorskip("triton", reason="needs Triton, which runs on Linux only")
+from triton.runtime import interpreter
+
 from vqtorch.kernels import cuda
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -26,23 +28,86 @@ def there(*tensors):
     return [None if tensor is None else tensor.to(DEVICE) for tensor in tensors]
 
 
-def check(x, codebook):
-    index, distance = cuda.search(*there(x, codebook))
+@pytest.fixture(autouse=True)
+def tensor_cores(monkeypatch):
+    """In the interpreter, a product as on tensor cores: 10 bits of each factor, sums cut off."""
+
+    def cut(values, bits):
+        mantissa, exponent = np.frexp(values.astype(np.float64))
+        return np.ldexp(np.trunc(np.ldexp(mantissa, bits)), exponent - bits)
+
+    def dot(_, a, b, total, precision, __):
+        assert "TF32" in str(precision).upper()
+        sums = total.data
+        for left, right in zip(cut(a.data, 11).T, cut(b.data, 11), strict=True):
+            sums = cut(sums + np.outer(left, right), 24)
+        return interpreter.TensorHandle(sums.astype(np.float32), total.dtype.scalar)
+
+    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_dot", dot)
+
+
+def check(x, codebook, tiles=None):
     expected = reference.search(x, codebook)
-    assert torch.equal(index.cpu(), expected[0])
-    np.testing.assert_allclose(distance.cpu(), expected[1], rtol=1e-12)
+    searcher = cuda.Searcher(*there(codebook, x))
+    for tile in tiles or cuda.tiles(x.shape[1])[::3]:  # one of each number of products
+        index, distance = searcher.search_with(tile, *there(x))
+        assert torch.equal(index.cpu(), expected[0]), tile
+        np.testing.assert_allclose(distance.cpu(), expected[1], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
     ("dims", "size"), [(1, 1), (3, 256), (9, 70), (16, 64), (63, 130), (100, 5)]
 )
-@pytest.mark.parametrize("weighted", [False, True])
-def test_search_and_sums(dims, size, weighted):
-    x, codebook = clusters(600, dims), clusters(size, dims)
-    weights = torch.linspace(0, 2, len(x)) if weighted else None
+def test_search_and_sums(dims, size):
+    x, codebook = clusters(300, dims), clusters(size, dims)
     check(x, codebook)
-    totals = cuda.search_and_sum(*there(x, codebook, weights)).cpu()
-    np.testing.assert_allclose(totals, reference.search_and_sum(x, codebook, weights), rtol=1e-10)
+    for weights in (None, torch.linspace(0, 2, len(x))):
+        totals = cuda.Searcher(*there(codebook, x)).search_and_sum(*there(x, weights)).cpu()
+        expected = reference.Searcher(codebook, x).search_and_sum(x, weights)
+        np.testing.assert_allclose(totals, expected, rtol=1e-10)
+
+
+def near_ties(dims):
+    """Midway between two codewords, nearer to one by less than TF32 can tell."""
+    codebook = 10 * clusters(130, dims)
+    others = torch.cat(
+        [codebook.roll(1, 0)[:64], codebook.roll(64, 0)[64:128]]
+    )  # in one column too
+    return (codebook[:128] + others) / 2 + 1e-5 * clusters(128, dims, seed=1), codebook
+
+
+@pytest.mark.parametrize("dims", [4, 40])
+def test_near_ties_with_every_tile(dims):
+    check(*near_ties(dims), cuda.tiles(dims))
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="it is about the interpreter's rounding")
+def test_without_the_wider_bound_tf32_would_pick_wrongly(monkeypatch):
+    x, codebook = near_ties(40)
+    codebook = torch.cat([codebook, codebook + 0.05 * clusters(130, 40, seed=2)])
+    check(x, codebook)
+    monkeypatch.setattr(cuda.Tile, "rounding", lambda _, dims: dims * 2.0**-24)
+    with pytest.raises(AssertionError, match="products=1"):
+        check(x, codebook, [cuda.Tile(64, 64, 4, 1)])
+
+
+def test_narrow_vectors():
+    x = clusters(70, 20).abs()
+    for dtype in (torch.float16, torch.uint8):
+        check(x.to(dtype), x[:30] + 0.1)
+
+
+def test_a_large_job_is_tuned_once(monkeypatch):
+    x, timed = clusters(70, 20), []
+    monkeypatch.setattr(cuda, "_tuned", {})
+    monkeypatch.setattr(cuda, "do_bench", lambda run, **_: timed.append(run()) or -(len(timed) % 6))
+    searcher = cuda.Searcher(*there(x[:9], x))
+    searcher.search(*there(x))
+    assert not timed
+    monkeypatch.setattr(cuda, "WORTH_TUNING", 1000)
+    for _ in range(2):
+        assert torch.equal(searcher.search(*there(x))[0].cpu(), reference.search(x, x[:9])[0])
+    assert len(timed) == 6 and list(cuda._tuned.values()) == [cuda.tiles(20)[4]]
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the interpreter's, on float32 overflow
@@ -70,10 +135,10 @@ def test_bank(dims, size):
 
 
 def test_training_through_the_kernels(monkeypatch):
-    x = clusters(700, 3)
-    expected = vqtorch.LBG(12).fit(x).codebook
+    x = clusters(300, 3)
+    expected = vqtorch.LBG(12, effort=1).fit(x).codebook
     monkeypatch.setattr(kernels, "_backend", lambda _: cuda)
-    torch.testing.assert_close(vqtorch.LBG(12).fit(x.to(DEVICE)).codebook.cpu(), expected)
+    torch.testing.assert_close(vqtorch.LBG(12, effort=1).fit(x.to(DEVICE)).codebook.cpu(), expected)
 
 
 @pytest.mark.parametrize(
@@ -85,19 +150,27 @@ def test_compiles(capability, tmp_path):
     result = subprocess.run(
         [sys.executable, script, str(capability)], env=environment, capture_output=True, text=True
     )
-    assert result.stdout.split() == [f"sm_{capability}"] * 5, result.stderr[-2000:]
+    lines = [line.split() for line in result.stdout.splitlines()]
+    assert [target for target, *_ in lines] == [f"sm_{capability}"] * 8, result.stderr[-2000:]
+    # TF32 came with sm_80. Before that, Triton multiplies on the plain cores.
+    assert all(
+        (kind == "matrix") == (int(products) > 0 and capability >= 80)
+        for _, products, kind in lines
+    )
 
 
-def test_a_pass_launches_once_a_batch_and_never_waits(monkeypatch):
+def test_a_pass_searches_and_sums_once_a_batch_and_never_waits(monkeypatch):
     """Fake tensors have no values: reading one, as a wait for the device does, would raise."""
     launches = []
     monkeypatch.setattr(kernels, "_backend", lambda _: cuda)
-    monkeypatch.setattr(cuda, "_launch", lambda _, tensors, *__, **___: launches.append(tensors))
+    monkeypatch.setattr(cuda, "_launch", lambda _, grid, given, **__: launches.append(given[:5]))
     with FakeTensorMode():
         batches = [torch.empty(5000, 63, device="cuda") for _ in range(3)]
         weights = [torch.empty(5000, device="cuda") for _ in range(3)]
-        totals = Vectors(batches, weights).local_totals(torch.empty(64, 63, device="cuda"))
-    assert len(launches) == 3 and totals.shape == (64, 65)
+        totals = Vectors(batches, weights).local_totals(
+            kernels.Searcher(torch.empty(64, 63, device="cuda"))
+        )
+    assert len(launches) == 2 * 3 and totals.shape == (64, 65)
     assert all(tensor.is_cuda for tensors in launches for tensor in (*tensors, totals))
 
 

@@ -1,3 +1,6 @@
+import pickle
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -6,13 +9,37 @@ from hypothesis import strategies as st
 from support import clusters, squared_distances
 
 import vqtorch
-from vqtorch.kernels import cpu, cpu_search, reference
+from vqtorch import kernels
+from vqtorch.kernels import cpu, cpu_planning, cpu_search, reference
 
-backends = pytest.mark.parametrize("backend", [cpu, reference], ids=["cpu", "reference"])
+
+def planned(by_key, share_of_axes=None):
+    """The CPU's search in one of its ways, whether or not it would choose that."""
+
+    def search(x, codebook):
+        axes = None
+        if share_of_axes:
+            count = max(1, round(share_of_axes * x.shape[1]))
+            centred = codebook.double() - codebook.double().mean(0)
+            axes = torch.linalg.svd(centred).Vh[:count].T
+        earlier = SimpleNamespace(plan=cpu_planning.Plan(by_key, axes))
+        return cpu.Searcher(codebook, x, earlier).search(x)
+
+    return search
+
+
+SEARCHES = {
+    "by key": planned(True),
+    "by products": planned(False),
+    "pruned": planned(False, 0.3),
+    "pruned on every axis": planned(False, 1),
+    "reference": reference.search,
+}
+backends = pytest.mark.parametrize("backend", SEARCHES.values(), ids=list(SEARCHES))
 
 
 def check(backend, x, codebook):
-    index, distance = backend.search(x, codebook)
+    index, distance = backend(x, codebook)
     truth = squared_distances(x, codebook)
     np.testing.assert_array_equal(index, truth.argmin(1))
     np.testing.assert_allclose(distance, truth.min(1), rtol=1e-12)
@@ -73,15 +100,83 @@ def test_near_ties(backend):
 def test_pruning_along_the_principal_axis(dims, offset):
     brightness = torch.randint(256, (9000, 1), generator=torch.Generator().manual_seed(0))
     x = brightness + clusters(9000, dims).round() + offset
-    assert len(cpu_search.arrange(x.numpy(), x[:99].numpy()).axis) == dims
-    check(cpu, x, x[:99])
+    assert len(cpu_search.arrange(x.numpy(), x[:99].numpy(), len(x)).axis) == dims
+    check(planned(True), x, x[:99])
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_many_chunks_on_any_threads(threads, count):
     threads(count)
     x = clusters(40_000, 3) * torch.rand(40_000, 1, generator=torch.Generator().manual_seed(0))
-    check(cpu, x, x[:67])
+    check(kernels.search, x, x[:67])
+
+
+def embeddings(count, dims, decay):
+    """Clusters whose variance falls along the axes as a power, turned at random."""
+    random = torch.Generator().manual_seed(0)
+    x = clusters(count, dims, centres=200) * torch.arange(1, dims + 1) ** -decay
+    return x @ torch.linalg.qr(torch.randn(dims, dims, generator=random)).Q
+
+
+@pytest.mark.parametrize(("decay", "prunes"), [(1.0, True), (0.0, False)])
+def test_wide_vectors_are_pruned_where_it_pays(decay, prunes):
+    x = embeddings(9000, 300, decay)
+    codebook = x[:400] if prunes else x[:400] / 100
+    searcher = cpu.Searcher(codebook, x)
+    assert (searcher.plan.by_key, searcher.plan.axes is not None) == (False, prunes)
+    check(lambda some, _: searcher.search(some), x[-150:], codebook)
+
+
+@backends
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_near_ties_in_many_dimensions(backend, offset):
+    codebook = embeddings(70, 300, 1.0) + offset
+    x = (codebook + codebook.roll(1, 0)) / 2 + 1e-6 * clusters(70, 300)
+    check(backend, x, torch.cat([codebook, codebook[:9]]))
+
+
+@backends
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+def test_a_vector_that_is_not_finite_disturbs_no_other(backend, bad):
+    x, codebook = clusters(100, 20), clusters(70, 20, seed=1)
+    truth = squared_distances(x, codebook).argmin(1)
+    x[0, 3] = bad
+    index, distance = backend(x, codebook)
+    assert index[1:].tolist() == truth[1:].tolist()
+    assert 0 <= index[0] < 70 and not distance[0].isfinite()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_narrow_floats_are_not_copied_whole(dtype, monkeypatch):
+    x = clusters(300_000, 32).to(dtype)
+    wide, largest = x.float(), []
+
+    def watched(method):
+        def call(self, *arguments, **options):
+            result = method(self, *arguments, **options)
+            largest.append(result.numel() * (result.itemsize > self.itemsize))
+            return result
+
+        return call
+
+    for name in ("float", "double", "to"):
+        monkeypatch.setattr(torch.Tensor, name, watched(getattr(torch.Tensor, name)))
+    fitted = vqtorch.LBG(12).fit(x)
+    index = fitted.predict(x)
+    assert 0 < max(largest) < x.numel() / 2
+    assert torch.equal(index, vqtorch.nearest(wide, fitted.codebook))
+    torch.testing.assert_close(fitted.codebook, vqtorch.LBG(12).fit(wide).codebook)
+
+
+def test_predict_lays_its_codebook_out_once_and_notices_a_change(monkeypatch):
+    x = clusters(500, 12)
+    fitted, made, usual = vqtorch.LBG(9).fit(x), [], cpu.Searcher
+    monkeypatch.setattr(cpu, "Searcher", lambda *parts: made.append(1) or usual(*parts))
+    first = fitted.predict(x)
+    assert torch.equal(fitted.predict(x[:64]), first[:64]) and len(made) == 1
+    assert torch.equal(pickle.loads(pickle.dumps(fitted)).predict(x), first)
+    fitted.codebook.numpy()[:] = fitted.codebook.flip(0).numpy()
+    assert torch.equal(fitted.predict(x), 8 - first)
 
 
 def test_nearest_takes_any_real_array():

@@ -95,6 +95,10 @@ def _check_start(start: bytes) -> None:
         )
 
 
-def holds_clip(start: bytes) -> bool:
+def holds(codec: int, start: bytes) -> bool:
     """Judged by the first six bytes of a file."""
-    return start.startswith(MAGIC) and start[5:6] == bytes([VIDEO])
+    return start.startswith(MAGIC) and start[5:6] == bytes([codec])
+
+
+def holds_clip(start: bytes) -> bool:
+    return holds(VIDEO, start)

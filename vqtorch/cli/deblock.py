@@ -48,7 +48,7 @@ def deblock(
     with options.usage():
         deblocker = Deblocker(method, strength, model, bases, interior, threshold)
     plan = batch.plan(inputs, batch.sources(inputs, output), output, ".png")
-    where = options.device(device)
+    where = options.device(device, "deblock")
     if model is not None:
         deblocker.network(where)  # a bad model is one error, not one for each file
 

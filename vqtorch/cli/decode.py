@@ -6,7 +6,7 @@ import typer
 from vqtorch import checks
 from vqtorch.bitstream import container
 from vqtorch.cli import batch, options, terminal
-from vqtorch.codecs import SCALES
+from vqtorch.codecs import DEFAULT, KINDS, SCALES, codec_at
 from vqtorch.errors import Error
 from vqtorch.io import files
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
@@ -50,11 +50,12 @@ def decode(
     from vqtorch.codecs import api, models
     from vqtorch.io import images
 
-    where = options.device(device)
+    places = {name: options.device(device, name) for name in KINDS}
     if model is not None:
-        models.load(model, where)  # a bad model is one error, not one for each file
+        models.load(model)  # a bad model is one error, not one for each file
 
     def image(source: Path, destination: Path) -> str:
+        where = places[codec_at(files.start_of(source)) or DEFAULT]
         picture = api.decode_picture(source, model, where, max_pixels, deblock)
         known = picture.metadata if metadata else picture.metadata.without_records()
         images.write_picture(picture._replace(metadata=known), destination)
@@ -70,7 +71,7 @@ def decode(
                 scale=scale,
                 as_frames=as_frames,
                 model=model,
-                device=where,
+                device=places["video"],
                 max_pixels=max_pixels,
                 max_frames=max_frames,
                 callback=count,

@@ -80,9 +80,9 @@ def encode(
     from vqtorch.codecs import api, models
     from vqtorch.io import clips, images
 
-    where, sides = options.device(device), options.frame_size(frame_size)
+    sides = options.frame_size(frame_size)
     if model is not None:
-        codec = models.for_encoding(codec, model, where).name  # a bad model is one error
+        codec = models.for_encoding(codec, model).name  # a bad model is one error
     found = clips.find(inputs) if codec == "video" else batch.sources(inputs, output, _is_still)
     plan = batch.plan(inputs, found, output, ".vq")
     as_clips = {
@@ -91,6 +91,7 @@ def encode(
         if codec == "video" or kinds.is_clip(path) or kinds.is_raw(path, sides is not None)
     }
     codec = codec or ("video" if as_clips == plan.keys() else None)
+    where = options.device(device, codec or codecs.DEFAULT)
     loaded = models.for_encoding(codec, model, where)
     switches = options.switches(effort, one_predictor, no_splitting)
     options.check_switches(switches, [loaded])
@@ -128,7 +129,7 @@ def encode(
                 **asdict(target),
                 **of_clips,
                 model=model,
-                device=where,
+                device=options.device(device, "video"),
                 max_pixels=max_pixels,
                 max_frames=max_frames,
                 callback=count,

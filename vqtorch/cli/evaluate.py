@@ -62,7 +62,8 @@ def codec(
     from vqtorch.evaluation import contenders
     from vqtorch.evaluation.codec import CodecComparison
 
-    where, qualities = options.device(request.device), sorted(set(quality or contenders.QUALITIES))
+    where = options.device(request.device, "eval codec")
+    qualities = sorted(set(quality or contenders.QUALITIES))
     switches = options.switches(effort, one_predictor, no_splitting)
     with options.usage():
         rivals = list(map(contenders.peer, _peers(peers, contenders)))
@@ -72,8 +73,12 @@ def codec(
             checks.one_of(name, "codec for images", codecs.NUMBERS)
     shipped = dict.fromkeys(codec or ([] if model else codecs.NUMBERS))
     own = [*((name, None) for name in shipped), *((None, path) for path in model or [])]
-    options.check_switches(switches, [models.for_encoding(*choice, where) for choice in own])
-    field = [contenders.ours(*choice, where, qualities, switches) for choice in own] + rivals
+    loaded = [models.for_encoding(*choice) for choice in own]
+    options.check_switches(switches, loaded)
+    field = [
+        contenders.ours(*choice, options.device(request.device, one.name), qualities, switches)
+        for choice, one in zip(own, loaded, strict=True)
+    ] + rivals
     if len({contender.name for contender in field}) < len(field):
         raise Error("two models have the same file name; rename one")
 
@@ -102,7 +107,8 @@ def palette(
 
     from vqtorch.evaluation import palette
 
-    where, counts = options.device(request.device), sorted(set(colors or (16, 64, 256)))
+    where = options.device(request.device, "palette")
+    counts = sorted(set(colors or (16, 64, 256)))
     with options.usage():
         field = [
             palette.ours(name, masking and name == "refined", dither, counts, where)
@@ -133,7 +139,8 @@ def deblock(
 
     from vqtorch.evaluation import deblock
 
-    where, qualities = options.device(request.device), sorted(set(quality or (10, 20, 30, 40)))
+    where = options.device(request.device, "deblock")
+    qualities = sorted(set(quality or (10, 20, 30, 40)))
     field = [deblock.ours("learned", model, qualities, where)] if model else []
     with options.usage():
         field += [
@@ -168,7 +175,8 @@ def motion(
     with options.usage():
         names = dict.fromkeys([*(method or SEARCHES), "difference"])
         field = [Searcher(name, steps, block, radius, overlap) for name in names]
-    comparison = MotionComparison(field, options.device(request.device), request.pictures)
+    where = options.device(request.device, "motion")
+    comparison = MotionComparison(field, where, request.pictures)
 
     def work(item: files.Found) -> None:
         name = item.path if str(item.name) in comparison.clips else item.name

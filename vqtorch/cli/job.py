@@ -16,6 +16,7 @@ from torch import Tensor
 
 from vqtorch import interrupts
 from vqtorch.cli import options, terminal
+from vqtorch.codebooks.quantizer import ONE_READ
 from vqtorch.errors import Error, notify
 from vqtorch.io import checkpoints, files
 from vqtorch.io.datasets import ImageStream
@@ -40,7 +41,8 @@ def training(
     settings = {**settings, "seed": request.seed}
     reading = options.reading(request.max_pixels, request.span)
     with ExitStack() as stack:
-        team, device = stack.enter_context(_processes(options.device(request.device)))
+        device = options.device(request.device, f"train {kind}")
+        team, device = stack.enter_context(_processes(device))
         if team.rank == 0:
             files.check_free(request.output, request.force)
         images, signature = None, "none"
@@ -56,11 +58,11 @@ def training(
         callback = None
         if team.rank == 0:
             stack.enter_context(interrupts.on_ctrl_c(partial(_point_to, snapshots)))
-            callback = _listeners(stack, snapshots, request.logdir)
+            callback = _listeners(stack, snapshots, request.logdir, images)
         job = Job(images, Run(request.seed, callback, state, team), {})
         job.run.to(device)
         yield job
-        data: dict[str, Any] = {"images": 0} if images is None else images.census()
+        data: dict[str, Any] = {"images": 0} if images is None else images.census(job.run)
 
     if team.rank == 0:
         if "sampled" in job.run.state:
@@ -83,10 +85,14 @@ def _announce(path: Path, checkpoint: checkpoints.Checkpoint) -> None:
     if count := data["images"]:
         source = f"{count} image{'s' * (count > 1)} ({data['skipped']} skipped)"
     terminal.result(f"{path}: {checkpoint.kind} model {checkpoint.fingerprint}, from {source}")
+    if "images_read" in data:
+        terminal.result(f"Its rounds read {data['images_read']:,} of them.")
     if data.get("sampled_vectors", 0) < data.get("vectors", 0):
         sample = f"a sample of {data['sampled_vectors']:,} of the {data['vectors']:,} vectors"
         if checkpoint.kind in ("cpvq", "eapc", "video", "deblock"):
             terminal.result(f"Each round saw {sample}.")
+        elif checkpoint.kind == "codebook" and checkpoint.settings["effort"] <= ONE_READ:
+            terminal.result(f"It read them once, and trained on {sample}; --effort 3 uses all.")
         else:
             terminal.result(f"It started from {sample}; later passes read them all.")
 
@@ -105,8 +111,13 @@ def _state(snapshots: Snapshots, request: options.Training) -> dict[str, Tensor]
     return {}
 
 
-def _listeners(stack: ExitStack, snapshots: Snapshots, logdir: Path | None) -> Callback:
-    listeners: list[Callback] = [snapshots, stack.enter_context(terminal.training_bars())]
+def _listeners(
+    stack: ExitStack, snapshots: Snapshots, logdir: Path | None, images: ImageStream | None
+) -> Callback:
+    bars = stack.enter_context(terminal.training_bars())
+    listeners: list[Callback] = [snapshots, bars.step]
+    if images is not None:
+        images.watcher = partial(bars.reading, processes=images.team.size)
     if logdir is not None:
         from vqtorch.evaluation.board import TensorBoard
 

@@ -42,7 +42,8 @@ def motion(
         checks.one_of(form, "format", ("npy", "flo"))
         if form != "npy" and output is None:
             raise Error("--format is for the files of --output")
-    comparison = MotionComparison([searcher], options.device(request.device), request.pictures)
+    where = options.device(request.device, "motion")
+    comparison = MotionComparison([searcher], where, request.pictures)
     frames = clips.Clip(clip, options.frame_size(frame_size), None, request.max_pixels, max_frames)
     size = frames.format.height, frames.format.width
 

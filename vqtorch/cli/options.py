@@ -50,7 +50,7 @@ Output = Annotated[
 ]
 Force = Annotated[bool, typer.Option("--force", "-f", help="Replace outputs that exist.")]
 Device = Annotated[
-    str | None, typer.Option(help="cpu, cuda or cuda:N. [default: the best one present]")
+    str | None, typer.Option(help="cpu, cuda or cuda:N. [default: what suits the job]")
 ]
 Model = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Your own checkpoint, or a shipped one's name.")
@@ -198,10 +198,9 @@ def usage() -> Iterator[None]:
         raise typer.Exit(2) from error
 
 
-def device(name: str | None) -> torch.device:
-    import torch
-
+def device(name: str | None, job: str) -> torch.device:
+    """The one that `--device` names, or else the one that suits the job."""
     from vqtorch.kernels import devices
 
     with usage():
-        return devices.checked(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        return devices.checked(name) if name else devices.for_job(job)

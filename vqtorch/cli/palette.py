@@ -58,7 +58,7 @@ def palette(
     from vqtorch.io import images, palettes
     from vqtorch.palette.api import Choices, as_colours
 
-    fixed, where = as_colours(given), options.device(device)
+    fixed, where = as_colours(given), options.device(device, "palette")
     with options.usage():
         choices = Choices(colors, method, dither, masking, as_colours(pin), fixed)
     gif = gif or output.lower().endswith(".gif")

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from vqtorch import interrupts
@@ -15,9 +17,11 @@ if TYPE_CHECKING:
     import rich.progress
 
     from vqtorch.evaluation.document import Table
-    from vqtorch.training import Callback, Progress
+    from vqtorch.training import Progress
 
 Item = TypeVar("Item")
+
+SECONDS_BETWEEN_LINES = 10  # on the reading, where there is no terminal
 
 aliases: dict[str, str] = {}  # for each temporary copy of a pipe, the name that the user gave
 
@@ -117,26 +121,48 @@ def counting(wanted: bool = True) -> Iterator[Callable[[int], None]]:
             bars.remove_task(task)
 
 
-@contextmanager
-def training_bars() -> Iterator[Callback]:
-    """A bar for each stage or, where there is no terminal, a line for each step."""
-    with _bars() as bars:
+class TrainingBars:
+    """A bar for each stage and one for the reading or, where there is no terminal, lines."""
+
+    def __init__(self, bars: rich.progress.Progress) -> None:
+        self._bars = bars
         # A step can take minutes: this bar pulses meanwhile.
-        tasks = {"": bars.add_task("working", total=None, figures="")}
+        self._tasks = {"": bars.add_task("working", total=None, figures="")}
+        self._started = self._spoke = 0.0
 
-        def show(progress: Progress) -> None:
-            figures = "  ".join(f"{name} {value:.4g}" for name, value in progress.scalars.items())
-            if bars.disable:
-                say(f"{progress.stage} {progress.step}/{progress.steps}  {figures}".rstrip())
-                return
-            if progress.stage not in tasks:
-                tasks[progress.stage] = bars.add_task(
-                    progress.stage, total=progress.steps, figures=""
-                )
-            short = "  ".join(figures.split("  ")[:2])
-            bars.update(tasks[progress.stage], completed=progress.step, figures=short)
+    def step(self, progress: Progress) -> None:
+        figures = [f"{name} {value:.4g}" for name, value in progress.scalars.items()]
+        if self._bars.disable:
+            say("  ".join([f"{progress.stage} {progress.step}/{progress.steps}", *figures]))
+        else:
+            self._show(progress.stage, progress.step, progress.steps, "  ".join(figures[:2]))
 
-        try:
-            yield show
-        finally:
-            bars.remove_task(tasks[""])
+    def reading(self, done: int, total: int, processes: int = 1) -> None:
+        """Of one process's images in this pass. The others are taken to keep its pace."""
+        now = time.monotonic()
+        if done == 1:
+            self._started = self._spoke = now
+            if "reading" in self._tasks:
+                self._bars.reset(self._tasks["reading"], total=total * processes, figures="")
+            return
+        pace = (done - 1) / max(now - self._started, 1e-6)
+        rate = f"{pace * processes:,.1f} images/s"
+        if not self._bars.disable:
+            self._show("reading", done * processes, total * processes, rate)
+        elif now - self._spoke >= SECONDS_BETWEEN_LINES:
+            self._spoke, left = now, timedelta(seconds=round((total - done) / pace))
+            say(f"reading {done * processes}/{total * processes}  {rate}  {left} left")
+
+    def _show(self, name: str, done: int, total: int, figures: str) -> None:
+        if name not in self._tasks:
+            self._tasks[name] = self._bars.add_task(name, total=total, figures="")
+        self._bars.update(self._tasks[name], completed=done, figures=figures)
+
+    def close(self) -> None:
+        self._bars.remove_task(self._tasks[""])
+
+
+@contextmanager
+def training_bars() -> Iterator[TrainingBars]:
+    with _bars() as bars, closing(TrainingBars(bars)) as shown:
+        yield shown

@@ -2,25 +2,25 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import checks
 from vqtorch.boundary import public
-from vqtorch.codebooks.vectors import rebatch
+from vqtorch.codebooks.vectors import GPU_BATCH_VALUES, Packed, rebatch
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Team
-from vqtorch.transforms import blocks
-from vqtorch.transforms.colour import to_grey, to_rgb
+from vqtorch.transforms.colour import luma
 
 BATCH_VALUES = 1 << 20
 
 
-class Blocks:
+class Blocks(Packed):
     """The blocks of a stream of images, in batches [N, D] of one size."""
 
     def __init__(self, images: ImageStream, block: int, rgb: bool, remove_mean: bool) -> None:
@@ -29,15 +29,30 @@ class Blocks:
 
     @public
     def __iter__(self) -> Iterator[Tensor]:
-        dims = self._block**2 * (3 if self._rgb else 1)
-        scale = 1 if self._images.device.type == "cpu" else 16  # a GPU wants fewer, larger launches
-        for batch in rebatch(map(self._cut, self._images), max(1, scale * BATCH_VALUES // dims)):
-            x = batch.float()
-            yield x.sub_(x.mean(1, keepdim=True)) if self._remove_mean else x
+        yield from map(self.widen, self.stored())
 
-    def _cut(self, image: Tensor) -> Tensor:
-        planes = blocks.pad(to_rgb(image) if self._rgb else to_grey(image), self._block)
-        return blocks.to_blocks(planes, self._block).permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
+    def stored(self) -> Iterator[Tensor]:
+        device, dims = self._images.device, self._block**2 * (3 if self._rgb else 1)
+        size = max(1, (BATCH_VALUES if device.type == "cpu" else GPU_BATCH_VALUES) // dims)
+        for rows in rebatch(self._images.on_host(self._cut), size, np.concatenate):
+            yield self._images.moved(self._images.pinned(torch.from_numpy(rows)))
+
+    def widen(self, rows: Tensor) -> Tensor:
+        x = rows.float()
+        return x.sub_(x.mean(1, keepdim=True)) if self._remove_mean else x
+
+    def _cut(self, image: Tensor) -> np.ndarray:
+        """[C, H, W] -> [N, D]. In NumPy, which starts no threads beside the readers."""
+        planes, side = image.cpu().numpy()[: 1 if len(image) < 3 else 3], self._block
+        if self._rgb:
+            planes = np.broadcast_to(planes, (3, *planes.shape[1:]))
+        elif len(planes) == 3:
+            planes = luma(*planes.astype(np.int32)).astype(np.uint8)[None]
+        margins = [(0, 0), *((0, -length % side) for length in planes.shape[1:])]
+        # A block's row is one item, so that moving it is one copy.
+        runs = np.ascontiguousarray(np.pad(planes, margins, "edge")).view(f"V{side}")
+        tiles = runs.reshape(len(planes), -1, side, runs.shape[2]).transpose(1, 3, 0, 2)
+        return np.ascontiguousarray(tiles).view(np.uint8).reshape(-1, len(planes) * side**2)
 
 
 class ImageBlocks(Blocks):

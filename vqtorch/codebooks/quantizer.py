@@ -4,15 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from vqtorch import checks, kernels
 from vqtorch.boundary import public
-from vqtorch.codebooks.vectors import Batch, Data, Vectors, as_vectors, finite
+from vqtorch.codebooks.arrays import as_vectors, finite, widened
+from vqtorch.codebooks.vectors import Data, Vectors
 from vqtorch.errors import Error
 from vqtorch.training import Callback, Run, Team
+
+ONE_READ = 2  # up to this effort, a stream is read once, and a sample stands for it
+LEAST_SAMPLE = 1 << 16
+_FITTED = ("_codebook", "_book")
 
 
 @public
@@ -22,7 +28,12 @@ def nearest(x: Tensor, codebook: Tensor) -> Tensor:
     Exact, as brute force in float64 is, with ties going to the lowest index. The N×K matrix of
     distances is never formed. The work happens on the device of `x`.
     """
-    index, distance = kernels.search(*_matched(x, codebook, inspect=False))
+    x, codebook = _matched(x, codebook, inspect=False)
+    return _nearest(x, kernels.Searcher(codebook))
+
+
+def _nearest(x: Tensor, book: kernels.Searcher) -> Tensor:
+    index, distance = book.search(x)
     if not finite(distance):  # a cheaper look than one at all of x
         raise Error("x holds NaN or infinite values, or ones too large to square")
     return index
@@ -42,11 +53,18 @@ def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
 
 
 def _matched(x: Any, codebook: Any, inspect: bool = True) -> tuple[Tensor, Tensor]:
-    codebook = as_vectors(codebook, "codebook")
+    codebook = widened(as_vectors(codebook, "codebook"))
     if len(codebook) == 0:
         raise Error("codebook is empty")
     x = as_vectors(x, "x", codebook.shape[1], inspect)
     return x, codebook.to(x.device)
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    """By their values: a codebook can be changed in place in ways that leave no other trace."""
+    if (a.device, a.dtype) != (b.device, b.dtype):
+        return False
+    return np.array_equal(a.numpy(), b.detach().numpy()) if a.is_cpu else torch.equal(a, b)
 
 
 def summary(cells: kernels.Cells) -> dict[str, float]:
@@ -62,6 +80,8 @@ def summary(cells: kernels.Cells) -> dict[str, float]:
 
 class Quantizer(ABC):
     """A vector quantizer that learns its codebook."""
+
+    _book: kernels.Searcher | None = None  # a copy of the codebook, as `predict` laid it out
 
     def __init__(self, effort: int, seed: int) -> None:
         self.effort = checks.whole_number(effort, "effort", 1, 5)
@@ -87,13 +107,15 @@ class Quantizer(ABC):
     ) -> Self:
         """Learn the codebook from `x`: vectors [N, D], or a re-iterable of such batches.
 
-        Vectors are a tensor, an array, a DataFrame or a list of rows.
+        Vectors are a tensor, an array, a DataFrame or a list of rows. Of a batch `(x, label)`, the
+        label is passed over. Efforts 1 and 2 read batches once, and train on a sample of them.
+
         `weights` [N] (or batches of them) say how much each vector counts. `callback` gets a
         `Progress` after each step, whose `state` may later be passed as `resume`. With a
         torch.distributed `group`, each process passes its own shard and all get the same codebook.
         """
         run = Run(self.seed, callback, resume, Team(group))
-        settings = {name: value for name, value in vars(self).items() if name != "_codebook"}
+        settings = {name: value for name, value in vars(self).items() if name not in _FITTED}
         run.identify("settings", settings)
         self._codebook = self._design(Vectors(x, weights, run.team), run)
         return self
@@ -102,16 +124,29 @@ class Quantizer(ABC):
     def _design(self, vectors: Vectors, run: Run) -> Tensor:
         """The codebook, as part of a run that the caller has set up."""
 
-    def _sample(self, vectors: Vectors, size: int, run: Run) -> Batch:
-        sample = vectors.sample(size, run.random("sample"))
-        run.identify("vectors", (sample.x.shape[1], sample.x.dtype))
-        run.to(sample.x.device)
-        run.state["sampled"] = torch.tensor([len(sample.x), vectors.count])
-        return sample
+    def _read(
+        self, vectors: Vectors, size: int, codewords: int, run: Run
+    ) -> tuple[Vectors, Vectors]:
+        """A sample of `size` in memory, and the vectors for the passes, which may be the same."""
+        once = self.effort <= ONE_READ and vectors.whole is None
+        size = max(size, LEAST_SAMPLE)
+        sample = vectors.held(size, run.random("sample"), codewords if once else None)
+        example = sample.draw(1, torch.Generator()).x
+        run.identify("vectors", (example.shape[1], example.dtype))
+        run.to(example.device)
+        run.state["sampled"] = torch.tensor([vectors.sampled, vectors.count])
+        return sample, sample if once else vectors
 
+    @public
     def predict(self, x: Tensor) -> Tensor:
         """The index of each vector's codeword: [N, D] -> int64 [N]."""
-        return nearest(x, self.codebook)
+        x, book = as_vectors(x, "x", self.codebook.shape[1], inspect=False), self._book
+        if book is None or not _same(book.codebook, self.codebook.to(x.device)):
+            book = self._book = kernels.Searcher(_matched(x, self.codebook, False)[1].clone())
+        return _nearest(x, book)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_book"}
 
     @public
     def transform(self, x: Tensor) -> Tensor:

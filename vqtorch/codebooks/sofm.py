@@ -15,11 +15,16 @@ from vqtorch import checks, kernels
 from vqtorch.boundary import public
 from vqtorch.codebooks.lbg import repair
 from vqtorch.codebooks.quantizer import Quantizer, summary, two_nearest
-from vqtorch.codebooks.vectors import Vectors
+from vqtorch.codebooks.relocation import separate
+from vqtorch.codebooks.vectors import Batch, Vectors
 from vqtorch.errors import Error
 from vqtorch.training import Run
 
 ROUNDS = 10  # progress reports while a map is being ordered
+SAMPLE = 512  # vectors for each node that effort 1 keeps of a stream; each effort doubles it
+WORTH_DISORDER = 0.8  # of the distortion, or less: what moving nodes across the map must leave
+RESEATING_SWEEPS = 3
+LOOSE_RADIUS = 0.5  # from here on a map is for looking at, and its nodes may lie between the data
 PROBES = 2048  # vectors on which the reported topographic error is measured
 
 
@@ -96,6 +101,26 @@ class Lattice:
         way = 1 - (1 - gain) ** pulled.mass.unsqueeze(-1)
         return codebook.lerp(pulled.centroids(codebook), way.to(codebook.dtype))
 
+    def reseat(self, codebook: Tensor, strays: Tensor) -> Tensor:
+        """Swap each of the nodes `strays` with whichever brings neighbours nearest, if any does."""
+        nodes, order = codebook.double() - codebook.mean(0), torch.arange(self.size).to(strays)
+
+        def around(values: Tensor) -> Tensor:
+            return self.spread(values, 1) - values
+
+        pulls = around(nodes.new_ones(self.size, 1)).squeeze(1)
+        for here in strays.tolist() * RESEATING_SWEEPS:
+            # What each swap adds to the weighted squared distances between neighbours.
+            energy, sums, gaps = nodes.square().sum(1), around(nodes), nodes - nodes[here]
+            change = (pulls[here] - pulls) * (energy - energy[here])
+            change += 2 * (gaps * (sums - sums[here])).sum(1)
+            touching = around((torch.arange(self.size).to(strays) == here).double()[:, None])
+            change += 2 * touching.squeeze(1) * gaps.square().sum(1)
+            there = int(change.argmin())
+            for values in (nodes, order):
+                values[[here, there]] = values[[there, here]]
+        return codebook[order]
+
 
 class SOFM(Quantizer):
     """A codebook whose neighbouring nodes hold similar codewords.
@@ -138,7 +163,8 @@ class SOFM(Quantizer):
     def _design(self, vectors: Vectors, run: Run) -> Tensor:
         lattice, scale = self._lattice, 2 ** (self.effort - 1)
         batch, steps = max(16 * lattice.size, 2048), 3 * scale
-        sample = self._sample(vectors, batch * min(8 * scale, 64), run)
+        held, vectors = self._read(vectors, SAMPLE * scale * lattice.size, lattice.size, run)
+        sample = held.draw(batch * min(8 * scale, 64), run.random("ordering"))
         schedule = list(lattice.schedule(ROUNDS * steps, self.final_radius))
 
         def report(codebook: Tensor, cells: kernels.Cells) -> None:
@@ -162,14 +188,34 @@ class SOFM(Quantizer):
                 codebook = lattice.update(codebook, pulls, *schedule[step])
             report(codebook, cells)
 
+        for _ in run.steps("separation", int(self.final_radius < LOOSE_RADIUS)):
+            seen, random = sample.take(slice(2 * batch)), run.random("separation")
+            report(*_separated(lattice, run.state["codebook"], seen, random))
+
         for _ in run.steps("settling", 1 + scale):
-            cells = vectors.cells(run.state["codebook"])
+            cells = vectors.cells(kernels.Searcher(run.state["codebook"]))
             report(lattice.update(run.state["codebook"], cells, 1.0, self.final_radius), cells)
 
         for _ in run.steps("result"):
             codebook = run.state["codebook"]
-            if self.final_radius < 0.5:
-                report(*repair(vectors, codebook))
+            if self.final_radius < LOOSE_RADIUS:
+                report(*repair(vectors, kernels.Searcher(codebook)))
             else:
-                report(codebook, vectors.cells(codebook))
+                report(codebook, vectors.cells(kernels.Searcher(codebook)))
         return run.state["codebook"]
+
+
+def _separated(
+    lattice: Lattice, ordered: Tensor, batch: Batch, random: torch.Generator
+) -> tuple[Tensor, kernels.Cells]:
+    """The map with a node for each cluster, where that is worth some of its order; and its cells.
+
+    Ordering pulls nodes together, and well-separated clusters then keep them so.
+    """
+    book = kernels.Searcher(ordered)
+    before = book.search_and_sum(*batch)
+    book = separate(batch, book, random)
+    if book.search_and_sum(*batch).distortion.sum() >= WORTH_DISORDER * before.distortion.sum():
+        return ordered, before
+    codebook = lattice.reseat(book.codebook, (book.codebook != ordered).any(1).nonzero().squeeze(1))
+    return codebook, book.moved(codebook).search_and_sum(*batch)

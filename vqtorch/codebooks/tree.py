@@ -16,6 +16,7 @@ class Split(NamedTuple):
     children: Tensor  # [K, 2, D], the centroids of the halves
     gain: Tensor  # [K], what the cut is worth; 0 if the cell is a single point
     side: Tensor  # [N], the half that each vector falls in
+    masses: Tensor | None = None  # [K, 2], of the halves
 
 
 def split(
@@ -40,7 +41,9 @@ def split(
     parents = centroids.unsqueeze(1).expand(-1, 2, -1)
     halves = kernels.sum_cells(x, parents, 2 * index + side, weights)
     children = halves.centroids(parents)
-    return Split(children, merge_cost(*children.unbind(1), *halves.mass.unbind(1)), side)
+    return Split(
+        children, merge_cost(*children.unbind(1), *halves.mass.unbind(1)), side, halves.mass
+    )
 
 
 def merge_cost(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor) -> Tensor:

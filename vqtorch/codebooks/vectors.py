@@ -1,6 +1,7 @@
-"""Training vectors, checked: a tensor or a stream of batches, whole or one process's shard."""
+"""Training vectors: a tensor or a stream of batches, whole or one process's shard."""
 
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -9,71 +10,18 @@ import torch
 from torch import Tensor
 
 from vqtorch import kernels
+from vqtorch.codebooks.arrays import as_numbers, as_vectors, finite, is_one_array, widened
+from vqtorch.codebooks.sampling import Distinct, Reservoir
 from vqtorch.errors import Error
 from vqtorch.training import Team
 
 Data = Tensor | np.ndarray | Iterable[Any]
 
-
-def as_numbers(value: Any, name: str, inspect: bool = True) -> Tensor:
-    """A float32 or float64 tensor, whichever holds the values of `value`.
-
-    To `inspect` them for NaN is to wait for the device.
-    """
-    if not isinstance(value, Tensor):
-        value = _from_array(value, name)
-    if value.is_complex():
-        raise Error(f"{name} must hold real numbers, not {value.dtype}")
-    wide = value.dtype.itemsize >= 4 and value.dtype != torch.float32
-    numbers = value.detach().to(torch.float64 if wide else torch.float32)
-    if inspect and not finite(numbers):
-        raise Error(f"{name} holds NaN or infinite values")
-    return numbers
-
-
-def _from_array(value: Any, name: str) -> Tensor:
-    """Whatever NumPy takes for an array of numbers, such as a DataFrame or a list of rows."""
-    if not (hasattr(value, "__array__") or isinstance(value, list | tuple)):
-        raise Error(f"{name} must be a real tensor or NumPy array, not {type(value).__name__}")
-    try:
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            return torch.stack(list(value))
-        array = np.asarray(value)
-        if array.dtype == object:  # as a DataFrame's is, if its columns have unlike types
-            array = array.astype(np.float64)
-    except (TypeError, ValueError, RuntimeError) as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0]
-        raise Error(f"{name} must hold only numbers, in rows of one length ({cause})") from error
-    if array.dtype.kind not in "biuf":
-        raise Error(f"{name} must hold real numbers, not {array.dtype}")
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-
-
-def _is_one_array(value: Any, axes: int) -> bool:
-    """Whether `value` is all of the data, with so many axes, and not a series of batches."""
-    if isinstance(value, list | tuple):
-        return bool(value) and _axes(value) <= axes
-    return hasattr(value, "__array__")
-
-
-def _axes(value: Any) -> int:
-    if isinstance(value, list | tuple):
-        return 1 + _axes(value[0]) if value else 1
-    return len(getattr(value, "shape", ()))
-
-
-def finite(numbers: Tensor) -> bool:
-    if numbers.is_cpu:  # NumPy leaves torch's threads asleep; woken, they would spin beside ours
-        return bool(np.isfinite(numbers.numpy()).all())
-    return bool(numbers.isfinite().all())
-
-
-def as_vectors(value: Any, name: str, dims: int | None = None, inspect: bool = True) -> Tensor:
-    """`as_numbers`, of shape [N, D]."""
-    x = as_numbers(value, name, inspect)
-    if x.ndim != 2 or x.shape[1] == 0 or dims not in (None, x.shape[1]):
-        raise Error(f"{name} must have shape [N, {dims or 'D'}], not {list(x.shape)}")
-    return x
+BATCH_VALUES = 1 << 22  # that are widened at once on the CPU
+GPU_BATCH_VALUES = 1 << 24  # a GPU wants fewer, larger launches
+SAMPLE_BYTES = 1 << 28  # of a sample that stands for a stream,
+LEAST_LOAD = 128  # unless that leaves fewer vectors than this for each codeword
+CACHE_BYTES = 1 << 30  # of a `Packed` stream, that each process keeps between passes
 
 
 class Batch(NamedTuple):
@@ -81,46 +29,98 @@ class Batch(NamedTuple):
     weights: Tensor | None  # [N], positive
 
     def take(self, rows: Tensor | slice) -> "Batch":
-        return Batch(self.x[rows], None if self.weights is None else self.weights[rows])
+        x = self.x[rows] if isinstance(rows, slice) else self.x.index_select(0, rows)
+        return Batch(x, None if self.weights is None else self.weights[rows])
+
+    @property
+    def columns(self) -> list[Tensor]:
+        return [column for column in self if column is not None]
+
+    @classmethod
+    def of(cls, columns: Iterable[Tensor]) -> "Batch":
+        x, *weights = columns
+        return cls(x, weights[0] if weights else None)
+
+
+class Packed(ABC):
+    """A stream that is costly to read and the same each time, and whose vectors come from bytes."""
+
+    @abstractmethod
+    def stored(self) -> Iterator[Tensor]:
+        """Batches of rows, uint8 [N, D]."""
+
+    @abstractmethod
+    def widen(self, rows: Tensor) -> Tensor:
+        """Their vectors, float32 [N, D]."""
 
 
 def _checked(x: Any, weights: Any, dims: int | None, inspect: bool) -> Batch:
     """If inspected, vectors of weight 0 are dropped."""
-    if isinstance(x, list | tuple) and len(x) == 1 and not _is_one_array(x, 2):
-        x = x[0]  # as a DataLoader wraps a TensorDataset's
+    if isinstance(x, list | tuple) and x and not is_one_array(x, 2):
+        x = x[0]  # a DataLoader's (x,) or (x, label)
     x = as_vectors(x, "x", dims, inspect)
     if weights is None:
         return Batch(x, None)
     weights = as_numbers(weights, "weights", inspect).to(x.device)
     if weights.shape != (len(x),):
         raise Error(f"weights must have shape [{len(x)}], not {list(weights.shape)}")
-    if not inspect:
+    if not inspect or (weights > 0).all():
         return Batch(x, weights)
     if (weights < 0).any():
         raise Error("weights must not be negative")
-    return Batch(x, weights).take(weights > 0)
+    return Batch(x, weights).take(weights.nonzero().squeeze(1))
 
 
 class Vectors:
-    """A training set that can be read many times. Sums are over the shards of the whole team."""
+    """A training set that can be read many times. Sums are over the shards of the whole team.
+
+    The vectors stay in the type that they are stored in, and are widened a batch at a time.
+    """
 
     def __init__(self, x: Data, weights: Data | None = None, team: Team | None = None) -> None:
         self.team = team or Team()
-        self.count = 0  # over all shards; known once `sample` has run
-        self._whole = _checked(x, weights, None, True) if _is_one_array(x, 2) else None
+        self.count = self.sampled = 0  # over all shards; known once a sample is held
+        self.whole = _checked(x, weights, None, True) if is_one_array(x, 2) else None
+        self.widen: Callable[[Tensor], Tensor] = widened
         self._x, self._weights = x, weights
-        if self._whole is None:
+        self._cache: list[Batch] | None = None
+        if self.whole is None:
             if not isinstance(x, Iterable):
                 raise Error(f"x must be a tensor or batches of them, not {type(x).__name__}")
-            if _is_one_array(weights, 1):
+            if is_one_array(weights, 1):
                 raise Error("x comes in batches, so weights must come in the same batches")
             if isinstance(x, Iterator) or isinstance(weights, Iterator):
                 raise Error("an iterator can be read only once: pass a list or a DataLoader")
+        self._packed = x if isinstance(x, Packed) and weights is None else None
+        self._may_cache = self._packed is not None
+        if self._packed is not None:
+            self.widen = self._packed.widen
 
     def batches(self, inspect: bool = True) -> Iterator[Batch]:
-        if self._whole is not None:
-            yield self._whole
-            return
+        """As float32 or float64."""
+        for batch in self._stored(inspect):
+            if batch.x.itemsize >= 4:
+                yield batch
+                continue
+            count, dims = batch.x.shape
+            step = max(1, (BATCH_VALUES if batch.x.is_cpu else GPU_BATCH_VALUES) // dims)
+            for start in range(0, count, step):
+                yield self._wide(batch.take(slice(start, start + step)))
+
+    def _wide(self, batch: Batch) -> Batch:
+        return batch._replace(x=self.widen(batch.x))
+
+    def _stored(self, inspect: bool = True) -> Iterator[Batch]:
+        if self.whole is not None:
+            yield self.whole
+        elif self._cache is not None:
+            yield from self._cache
+        elif self._packed is not None:
+            yield from self._read_packed(self._packed)
+        else:
+            yield from self._read(inspect)
+
+    def _read(self, inspect: bool) -> Iterator[Batch]:
         dims = None
         weighted = self._weights is not None
         for x, weights in zip_longest(self._x, () if self._weights is None else self._weights):
@@ -130,47 +130,96 @@ class Vectors:
             dims = batch.x.shape[1]
             yield batch
 
+    def _read_packed(self, source: Packed) -> Iterator[Batch]:
+        """If it fits the budget, it is kept, and never read again."""
+        kept: list[Batch] = []
+        room = CACHE_BYTES
+        for rows in source.stored():
+            room -= rows.nbytes
+            self._may_cache &= room >= 0
+            kept.append(Batch(rows, None))
+            yield kept[-1]
+            if not self._may_cache:
+                kept.clear()
+        self._cache = kept if self._may_cache else None
+
     def sample(self, size: int, random: torch.Generator) -> Batch:
         """At most `size` vectors, uniformly drawn and shuffled; the same in every process."""
-        if self._whole is not None:
-            kept, seen = self._whole, len(self._whole.x)
-        else:
-            kept, seen = _reservoir(self.batches(), size, random)
-        self.count = int(self.team.sum(torch.tensor(seen, device=kept.x.device)))
+        return self.held(size, random).draw(size, random)
+
+    def held(self, size: int, random: torch.Generator, codewords: int | None = None) -> "Vectors":
+        """One read: a uniform sample of `size` vectors, in memory and the same in every process.
+
+        With a number of `codewords`, the sample is to stand for the whole set. It then keeps to
+        SAMPLE_BYTES if it can, and has more distinct vectors than that or else all that there are.
+        """
+        if self.whole is not None and self.team.size == 1:
+            self.sampled = self._count(len(self.whole.x), self.whole.x.device)
+            return self
+        self._may_cache &= codewords is None
+        reservoir, rare = None, Distinct(0 if codewords is None else codewords + 1, self.widen)
+        for batch in self._stored():
+            if reservoir is None:
+                room = SAMPLE_BYTES // (batch.x.shape[1] * batch.x.itemsize)
+                size = min(size, max(room, LEAST_LOAD * codewords)) if codewords else size
+                reservoir = Reservoir(size, random)
+            reservoir.add(*batch.columns)
+            rare.add(*batch.columns)
+        if reservoir is None:
+            raise Error("x is empty: it gave no batch to train on")
+
+        kept = Batch.of(reservoir.columns)
+        self.sampled = min(size, self._count(reservoir.seen, kept.x.device))
+        if (share := -(-size * reservoir.seen // self.count)) < len(kept.x):
+            rows = torch.randperm(len(kept.x), generator=random)[:share]
+            kept = kept.take(rows.to(kept.x.device))
+        columns = kept.columns
+        if rare.columns and len(kept.x) < reservoir.seen:
+            columns = list(map(torch.cat, zip(columns, rare.columns, strict=True)))
+        sample = Vectors(*Batch.of(map(self.team.concatenate, columns)))
+        sample.widen = self.widen
+        return sample
+
+    def _count(self, own: int, device: torch.device) -> int:
+        self.count = int(self.team.sum(torch.tensor(own, device=device)))
         if self.count == 0:
             raise Error("x is empty: there is no vector of positive weight to train on")
+        return self.count
 
-        share = -(-size * seen // self.count)
-        kept = kept.take(torch.randperm(len(kept.x), generator=random)[:share].to(kept.x.device))
-        if self.team.size == 1:
-            return kept
-        weights = None if kept.weights is None else self.team.concatenate(kept.weights)
-        joined = Batch(self.team.concatenate(kept.x), weights)
-        return joined.take(
-            self.team.agree(torch.randperm(len(joined.x), generator=random).to(kept.x.device))
-        )
+    def __len__(self) -> int:
+        """Of vectors that are `held`, as is the next."""
+        assert self.whole is not None
+        return len(self.whole.x)
 
-    def cells(self, codebook: Tensor) -> kernels.Cells:
+    def draw(self, size: int, random: torch.Generator) -> Batch:
+        """At most `size` of them, none twice, in random order."""
+        assert self.whole is not None
+        numbers = np.random.default_rng(int(torch.randint(1 << 62, (), generator=random)))
+        rows = numbers.choice(len(self), min(size, len(self)), replace=False)
+        return self._wide(self.whole.take(torch.from_numpy(rows).to(self.whole.x.device)))
+
+    def cells(self, book: kernels.Searcher) -> kernels.Cells:
         """One pass: the statistics of the nearest-neighbour partition."""
-        totals = self.team.sum(self.local_totals(codebook))
+        totals = self.team.sum(self.local_totals(book))
         if not finite(totals):
             raise Error("x or weights hold NaN or infinite values")
         return kernels.Cells(totals)
 
-    def local_totals(self, codebook: Tensor) -> Tensor:
+    def local_totals(self, book: kernels.Searcher) -> Tensor:
         """This shard's part of `cells`. It only queues work, so loading overlaps the search."""
-        totals = codebook.new_zeros(len(codebook), codebook.shape[1] + 2, dtype=torch.float64)
+        size, dims = book.codebook.shape
+        totals = book.codebook.new_zeros(size, dims + 2, dtype=torch.float64)
         for x, weights in self.batches(inspect=False):
-            totals = totals + kernels.search_and_sum(x, codebook, weights).totals
+            totals = totals + book.search_and_sum(x, weights).totals
         return totals
 
     def farthest(self, codebook: Tensor) -> tuple[Tensor, Tensor]:
         """One pass: each cell's worst-fitted vector [K, D], and its squared distance [K]."""
-        size = len(codebook)
+        size, book = len(codebook), kernels.Searcher(codebook)
         vectors, reach = codebook, codebook.new_zeros(size, dtype=torch.float64)
         cells = torch.arange(size, device=codebook.device)
         for x, _ in self.batches():
-            index, distance = kernels.search(x, codebook)
+            index, distance = book.search(x)
             rows, reach = _greatest(torch.cat([cells, index]), torch.cat([reach, distance]), size)
             if len(x):
                 found = x[(rows - size).clamp_min(0)].to(vectors.dtype)
@@ -186,53 +235,15 @@ def _greatest(index: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]
     return rows.new_full((size,), len(index)).scatter_reduce(0, index, rows, "amin"), most
 
 
-class Reservoir:
-    """A uniform sample of the rows that it is given (Vitter's algorithm R, a batch at a time)."""
-
-    def __init__(self, size: int, random: torch.Generator) -> None:
-        self.size, self.random, self.seen = size, random, 0
-        self._stores: list[Tensor] = []
-
-    def add(self, *columns: Tensor) -> None:
-        """Tensors with a row for each item."""
-        count, device = len(columns[0]), columns[0].device
-        self._stores = self._stores or [c.new_empty(self.size, *c.shape[1:]) for c in columns]
-        position = torch.arange(self.seen, self.seen + count)
-        chance = torch.rand(count, generator=self.random, dtype=torch.float64)
-        slots = position.where(position < self.size, (chance * (position + 1)).long())
-        rows = (slots < self.size).nonzero().squeeze(1)
-        slots, order = slots[rows].sort(stable=True)
-        last = slots.diff(append=slots.new_full((1,), self.size)) > 0  # of rows that drew one slot
-        slots, rows = slots[last].to(device), rows[order][last].to(device)
-        for kept, new in zip(self._stores, columns, strict=True):
-            kept[slots] = new[rows].to(kept.dtype)
-        self.seen += count
-
-    @property
-    def columns(self) -> list[Tensor]:
-        return [store[: self.seen] for store in self._stores]
-
-
-def _reservoir(batches: Iterable[Batch], size: int, random: torch.Generator) -> tuple[Batch, int]:
-    """A uniform sample of a stream, and its length."""
-    reservoir = Reservoir(size, random)
-    for batch in batches:
-        reservoir.add(*(column for column in batch if column is not None))
-    if not reservoir.columns:
-        raise Error("x is empty: it gave no batch to train on")
-    x, *weights = reservoir.columns
-    return Batch(x, weights[0] if weights else None), reservoir.seen
-
-
-def rebatch(parts: Iterable[Tensor], size: int) -> Iterator[Tensor]:
+def rebatch(parts: Iterable[Any], size: int, join: Callable[..., Any] = torch.cat) -> Iterator[Any]:
     """The rows of `parts` in order, in batches of `size`; the last may be shorter."""
-    waiting: list[Tensor] = []
+    waiting: list[Any] = []
     room = size
     for part in parts:
         while len(part) >= room:
-            yield torch.cat([*waiting, part[:room]])
+            yield join([*waiting, part[:room]])
             waiting, part, room = [], part[room:], size
         waiting.append(part)
         room -= len(part)
     if room < size:
-        yield torch.cat(waiting)
+        yield join(waiting)

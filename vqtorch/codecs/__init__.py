@@ -5,17 +5,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from vqtorch import checks
-from vqtorch.bitstream.container import VIDEO, Container
+from vqtorch.bitstream.container import VIDEO, Container, holds
 from vqtorch.errors import FormatError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from vqtorch.io.datasets import ImageStream
     from vqtorch.training import Run
 
 NUMBERS = {"cpvq": 3, "sofm": 1, "eapc": 2}  # as a file's header names them
@@ -50,13 +51,18 @@ class Codec(Protocol):
     def statistics(self, payload: bytes, shape: Shape, model: Any) -> dict[str, float]:
         """Figures of the codec's own, among them `entropy`: its symbols', in bits a pixel."""
 
-    def train(self, images: Iterable[Tensor] | None, settings: Any, run: Run) -> dict[str, Tensor]:
+    def train(self, images: ImageStream | None, settings: Any, run: Run) -> dict[str, Tensor]:
         """The tensors of a checkpoint."""
 
 
 def named(name: str) -> Codec:
     checks.one_of(name, "codec", KINDS)
     return cast(Codec, import_module(f"vqtorch.codecs.{name}"))
+
+
+def codec_at(start: bytes) -> str | None:
+    """The codec that a file's first bytes name, if they name one."""
+    return next((name for name, number in KINDS.items() if holds(number, start)), None)
 
 
 def name_of(file: Container) -> str:

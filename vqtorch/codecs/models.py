@@ -12,6 +12,8 @@ from vqtorch.errors import Error, ModelError
 from vqtorch.io import checkpoints
 from vqtorch.io.files import PathLike
 
+CPU = torch.device("cpu")
+
 
 class Loaded(NamedTuple):
     name: str
@@ -35,7 +37,7 @@ class Loaded(NamedTuple):
             raise Error(f"{self.name} has no option {name!r}")
 
 
-def load(path: PathLike, device: torch.device) -> Loaded:
+def load(path: PathLike, device: torch.device = CPU) -> Loaded:
     return checkpoints.cached(path, _build, device)
 
 
@@ -47,7 +49,7 @@ def _build(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Loaded:
     return Loaded(checkpoint.kind, codec, model, checkpoint.fingerprint)
 
 
-def for_encoding(name: str | None, path: PathLike | None, device: torch.device) -> Loaded:
+def for_encoding(name: str | None, path: PathLike | None, device: torch.device = CPU) -> Loaded:
     """The model at `path`, or else the newest that ships for the codec."""
     if name is not None:
         codecs.named(name)

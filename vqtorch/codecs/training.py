@@ -65,7 +65,7 @@ def train_codec(
     if images is not None:
         stream = ImageStream(images, run.device, workers, run.team, Reading(max_pixels, range))
     tensors = implementation.train(stream, chosen, run)
-    data: dict[str, Any] = {"images": 0} if stream is None else stream.census()
+    data: dict[str, Any] = {"images": 0} if stream is None else stream.census(run)
     data |= {"credit": credit} if credit else {}
     checkpoint = checkpoints.Checkpoint(codec, tensors, {**asdict(chosen), "seed": run.seed}, data)
     if run.team.rank == 0:

@@ -13,7 +13,7 @@ from vqtorch.codebooks.vectors import Vectors
 from vqtorch.deblocking import muon, tables
 from vqtorch.deblocking.network import MOST_DEPTH, Network
 from vqtorch.errors import Error
-from vqtorch.io.datasets import ImageStream
+from vqtorch.io.datasets import ImageStream, Portion
 from vqtorch.training import DrawingFrom, Run
 from vqtorch.transforms import blocks, colour, dct
 
@@ -48,9 +48,11 @@ def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor
     team, size = run.team, settings.steps * settings.batch
 
     for lap in run.steps("training", settings.rounds):
-        each = math.ceil(size / team.size / len(images))
-        source = Vectors(_Patches(images, each, run.seed_for("patches", lap, team.rank)), team=team)
+        used = Portion(images, size, lap, run)
+        each = math.ceil(size / team.size / len(used))
+        source = Vectors(_Patches(used, each, run.seed_for("patches", lap, team.rank)), team=team)
         pool, random = source.sample(size, run.random("sample", lap)).x, run.random("tables", lap)
+        used.count_in()
         run.state["sampled"] = torch.tensor([len(pool), source.count])
         totals = pool.new_zeros(2)
 
@@ -118,7 +120,7 @@ def _random_tables(chroma: Tensor, random: torch.Generator) -> Tensor:
 class _Patches:
     """Rows of a flag, 1 for chroma, and a patch. Some are enlarged or noisy, as scans are."""
 
-    images: ImageStream
+    images: Portion
     each: int
     seed: int
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,8 +53,8 @@ def _cuda_backend(device: torch.device) -> ModuleType:
     """Triton, if a trial launch works. It may be missing, or lack a C compiler."""
     try:
         cuda = import_module("vqtorch.kernels.cuda")
-        points = torch.eye(3, device=device)
-        if cuda.search(points, points)[0].tolist() != [0, 1, 2]:
+        points = torch.eye(16, device=device)
+        if cuda.Searcher(points, points).search(points)[0].tolist() != list(range(16)):
             raise RuntimeError("a trial gave a wrong result")
     except Exception as error:
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
@@ -62,17 +63,48 @@ def _cuda_backend(device: torch.device) -> ModuleType:
     return cuda
 
 
-def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest codeword and its squared distance: [N, D], [K, D] -> int64 [N], float64 [N].
+class Searcher:
+    """A codebook [K, D] that is laid out once, at its first search, for vectors like those.
 
-    The result is that of brute force in float64, with ties going to the lowest index.
+    The vectors may be of a narrower type than float32: they are widened a part at a time.
     """
-    return _backend(x).search(x, codebook)
+
+    def __init__(self, codebook: Tensor) -> None:
+        self.codebook = codebook
+        self._layouts: dict[tuple[object, ...], Any] = {}
+        self._earlier: dict[tuple[object, ...], Any] = {}
+
+    def moved(self, codebook: Tensor) -> "Searcher":
+        """For this codebook after a step of training, which is searched in the same way."""
+        searcher = Searcher(codebook)
+        searcher._earlier = self._earlier | self._layouts
+        return searcher
+
+    def search(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest codeword and its squared distance: [N, D] -> int64 [N], float64 [N].
+
+        The result is that of brute force in float64, with ties going to the lowest index.
+        """
+        return self._layout(x).search(x)
+
+    def search_and_sum(self, x: Tensor, weights: Tensor | None = None) -> Cells:
+        """`search` and `sum_cells` in one pass over `x`."""
+        return Cells(self._layout(x).search_and_sum(x, weights))
+
+    def _layout(self, x: Tensor) -> Any:
+        backend = _backend(x)
+        key = backend, x.dtype, len(x) >= reference.MANY
+        if key not in self._layouts:
+            self._layouts[key] = backend.Searcher(self.codebook, x, self._earlier.get(key))
+        return self._layouts[key]
+
+
+def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
+    return Searcher(codebook).search(x)
 
 
 def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None = None) -> Cells:
-    """`search` and `sum_cells` in one pass over `x`."""
-    return Cells(_backend(x).search_and_sum(x, codebook, weights))
+    return Searcher(codebook).search_and_sum(x, weights)
 
 
 class Bank:
@@ -130,8 +162,11 @@ def diffuse(
     `points` [H, W, D], `entries` [K, D] and `limits` [D] are int16 from 0 to 510, with D ≤ 4 and
     K ≤ 256. A pixel takes only the entries `allowed` [kinds, K] to its kind, uint8 [H, W], and
     kind 0 passes no error on. `strength` is in 256ths.
+
+    It runs on the CPU for any device: each pixel waits for the one before.
     """
-    return _backend(points).diffuse(points, kinds, entries, ~allowed * (1 << 20), limits, strength)
+    tensors = [t.cpu() for t in (points, kinds, entries, ~allowed * (1 << 20), limits)]
+    return _backend(tensors[0]).diffuse(*tensors, strength).to(points.device)
 
 
 def match(

@@ -1,39 +1,70 @@
 """The CPU fast path: the calls of `reference`, on compiled loops and threads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from vqtorch.kernels import cpu_bank, cpu_cells, cpu_colours, cpu_motion, cpu_search
-from vqtorch.kernels.compiler import compiled
+from vqtorch.kernels import (
+    cpu_bank,
+    cpu_cells,
+    cpu_colours,
+    cpu_motion,
+    cpu_planning,
+    cpu_search,
+    cpu_wide,
+)
 from vqtorch.kernels.threads import count_parts, run_parts
 
 _UNWEIGHTED = np.empty(0)
+_RUN_VALUES = 1 << 19
+_WORTH_A_THREAD = 1 << 24  # multiplications
 
 
-def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
-    vectors = _array(x)
-    book = cpu_search.arrange(vectors, _array(codebook))
-    index, distance = np.empty(len(x), np.int64), np.empty(len(x))
+class Searcher:
+    def __init__(self, codebook: Tensor, like: Tensor, earlier: "Searcher | None" = None) -> None:
+        self.size, self.dims = codebook.shape
+        codebook, like = codebook.detach(), like.detach()
+        self.plan: cpu_planning.Plan = (
+            earlier.plan if earlier else cpu_planning.choose(codebook, like)
+        )
+        self.layout = self.plan.layout(codebook, like)
 
-    def work(_: int, span: slice) -> None:
-        cpu_search.search(vectors[span], book, index[span], distance[span])
+    def search(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        index, distance = np.empty(len(x), np.int64), np.empty(len(x))
 
-    run_parts(len(x), _search_parts(len(x)), work)
-    return torch.from_numpy(index), torch.from_numpy(distance)
+        def work(_: int, span: slice) -> None:
+            for rows, vectors in _widened(x, span):
+                self.plan.search(vectors, self.layout, index[rows], distance[rows])
+
+        run_parts(len(x), self._parts(len(x)), work)
+        return torch.from_numpy(index), torch.from_numpy(distance)
+
+    def search_and_sum(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        masses = _weights(weights)
+
+        def work(span: slice, totals: np.ndarray) -> None:
+            for rows, vectors in _widened(x, span):
+                index, distance = np.empty(len(vectors), np.int64), np.empty(len(vectors))
+                self.plan.search(vectors, self.layout, index, distance)
+                cpu_cells.add(vectors, index, distance, masses[rows], totals)
+
+        parts = min(self._parts(len(x)), count_parts(len(x), 2 * self.size))
+        return _sum_parts(len(x), parts, (self.size, self.dims + 2), work)
+
+    def _parts(self, count: int) -> int:
+        """Whole chunks prune best, but a small input is still worth a few threads."""
+        least = max(cpu_wide.BLOCK, min(1024, _WORTH_A_THREAD // (self.size * self.dims)))
+        return max(count_parts(count, cpu_search.CHUNK), min(4, count_parts(count, least)))
 
 
-def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None) -> Tensor:
-    vectors, masses = _array(x), _weights(weights)
-    book = cpu_search.arrange(vectors, _array(codebook))
-    parts = min(_search_parts(len(x)), count_parts(len(x), 2 * len(codebook)))
-
-    def work(span: slice, totals: np.ndarray) -> None:
-        _search_and_sum(vectors[span], book, masses[span], totals)
-
-    return _sum_parts(len(x), parts, (len(codebook), x.shape[1] + 2), work)
+def _widened(x: Tensor, span: slice) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of rows, as float32 or float64, that are small enough to stay in the cache."""
+    step = max(cpu_wide.BLOCK, min(_RUN_VALUES // x.shape[1], 4 * cpu_search.CHUNK))
+    for start in range(span.start, span.stop, step):
+        rows = slice(start, min(start + step, span.stop))
+        yield rows, _array(x[rows] if x.dtype == torch.float64 else x[rows].float())
 
 
 def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
@@ -120,11 +151,6 @@ def _summing_parts(count: int, cells: int) -> int:
     return count_parts(count, max(8192, 16 * cells))
 
 
-def _search_parts(count: int) -> int:
-    """Whole chunks prune best, but a small input is still worth a few threads."""
-    return max(count_parts(count, cpu_search.CHUNK), min(4, count_parts(count, 1024)))
-
-
 def match(
     current: Tensor,
     phases: Tensor,
@@ -168,15 +194,3 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 def _weights(weights: Tensor | None) -> np.ndarray:
     return _UNWEIGHTED if weights is None else _array(weights.double())
-
-
-@compiled()
-def _search_and_sum(
-    x: np.ndarray, book: cpu_search.Layout, weights: np.ndarray, totals: np.ndarray
-) -> None:
-    """Each chunk is summed while it is still in the cache."""
-    index, distance = np.empty(cpu_search.CHUNK, np.int64), np.empty(cpu_search.CHUNK)
-    for start in range(0, len(x), cpu_search.CHUNK):
-        end = start + cpu_search.CHUNK
-        cpu_search.search(x[start:end], book, index, distance)
-        cpu_cells.add(x[start:end], index, distance, weights[start:end], totals)

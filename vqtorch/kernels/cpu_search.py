@@ -1,7 +1,7 @@
-"""Exact nearest-codeword search on the CPU.
+"""Exact nearest-codeword search on the CPU, for few dimensions.
 
 Vectors and codewords are sorted by a key that differs by no more than their distance: the norm,
-or the position along the principal axis. A tile of 16 vectors with like keys then scans outward
+or the position along the principal axis. A tile of vectors with like keys then scans outward
 through the codewords, four at a time, until the keys alone rule out the rest.
 
 The scan scores in float32 and only names the best group of four, which is then measured in
@@ -11,24 +11,32 @@ float64. Where the runner-up group is within rounding error, every group in reac
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
 from vqtorch.kernels.compiler import compiled
 from vqtorch.kernels.simd import (
-    LANES,
+    HAS_AVX512,
     all_less,
+    at_most,
     fma,
-    load,
+    least,
+    lowest_bit,
+    makers,
     maximum,
     minimum,
-    splat,
     store,
     where_less,
 )
 
+LANES = 64 if HAS_AVX512 else 16  # vectors in a tile
 GROUP = 4  # codewords scored together
 CHUNK = 8192  # vectors sorted together
 WORTH_CHOOSING = 1 << 19  # distances; for fewer, a better key would not repay finding it
 PROBES = 256  # vectors looked at to choose the key
+UNROLLED = (1, 2, 3, 4, 16)  # dimensions that are worth a compiled loop of their own
+
+load, splat = makers(LANES)
+load_group, splat_group = makers(GROUP, types.float64)
 
 
 class Layout(NamedTuple):
@@ -41,12 +49,14 @@ class Layout(NamedTuple):
     keys: np.ndarray  # [2, G] float32: the least and the greatest in each group
     codewords: np.ndarray  # [G, D, 4] float64
     labels: np.ndarray  # [G, 4]: places in the codebook as given
-    unrolled: tuple[int, ...]  # D long if D is small: its type then makes D a compiled constant
+    unrolled: tuple[
+        int, ...
+    ]  # D long if D is in UNROLLED: its type then makes D a compiled constant
 
 
-def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
-    """Lay out `codebook` [K, D] under the key that best separates it from the vectors `x`."""
-    probes = x[:: -(-len(x) // PROBES)].astype(np.float64)
+def arrange(x: np.ndarray, codebook: np.ndarray, count: int) -> Layout:
+    """Lay out `codebook` [K, D] under the best key for `count` vectors like `x`."""
+    probes = x.astype(np.float64)
     probes[~np.isfinite(probes)] = 0
     origin = probes.mean(0).astype(x.dtype)
     probes -= origin
@@ -55,7 +65,7 @@ def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
 
     axis = np.empty(0)
     keys = norms = np.linalg.norm(centred, axis=1)
-    if len(x) * len(codebook) >= WORTH_CHOOSING:
+    if count * len(codebook) >= WORTH_CHOOSING:
         principal = _principal_axis(probes)
         projections = (centred * principal).sum(1)
         by_norm = _separation(np.linalg.norm(probes, axis=1), norms)
@@ -77,8 +87,15 @@ def arrange(x: np.ndarray, codebook: np.ndarray) -> Layout:
             np.ascontiguousarray(ranges, np.float32),
             np.ascontiguousarray(codewords[labels].transpose(0, 2, 1)),
             labels,
-            (0,) * len(origin) if len(origin) <= 4 else (),
+            (0,) * len(origin) if len(origin) in UNROLLED else (),
         )
+
+
+def in_reach(book: Layout, x: np.ndarray, nearest: np.ndarray) -> float:
+    """How many codewords the keys leave a vector, given squared distances `nearest` [N, 1]."""
+    centred = x - book.origin
+    keys = (centred * book.axis).sum(1) if len(book.axis) else np.linalg.norm(centred, axis=1)
+    return GROUP * float(((keys[:, None] - book.keys[0]) ** 2 <= nearest).sum(1).mean())
 
 
 def _principal_axis(x: np.ndarray) -> np.ndarray:
@@ -186,7 +203,7 @@ def _scan(
     groups: np.ndarray,
     margins: np.ndarray,
 ) -> tuple[int, int]:
-    """Score a tile [D, 16] against the groups in reach, and return their range.
+    """Score a tile [D, LANES] against the groups in reach, and return their range.
 
     Fills each lane's best group, and its lead over the next best less the rounding error.
     """
@@ -260,18 +277,15 @@ def _measure(
     end: int,
 ) -> tuple[int, float]:
     """The nearest codeword of a range of groups, in float64; the lowest label among equals."""
-    label, least = labels[begin, 0], np.inf
-    for g in range(np.uintp(begin), np.uintp(end)):
-        t0 = t1 = t2 = t3 = 0.0
+    label, nearest = labels[begin, 0], np.inf
+    for g in range(begin, end):
+        sums = splat_group(0)
         for d in range(dims):
-            value = x[row, d]
-            t0 += (value - codewords[g, d, 0]) ** 2
-            t1 += (value - codewords[g, d, 1]) ** 2
-            t2 += (value - codewords[g, d, 2]) ** 2
-            t3 += (value - codewords[g, d, 3]) ** 2
-        # Labels ascend within a group. Arithmetic picks the first minimum: a branch would miss.
-        total = min(min(t0, t1), min(t2, t3))
-        member = (t0 > total) * (1 + (t1 > total) * (1 + (t2 > total)))
-        if total < least or (total == least and labels[g, member] < label):
-            label, least = labels[g, member], total
-    return label, least
+            gaps = splat_group(x[row, d]) - load_group(codewords, (g * dims + d) * GROUP)
+            sums = fma(gaps, gaps, sums)
+        sums = minimum(sums, splat_group(np.inf))  # in place of NaN
+        total = least(sums)
+        first = labels[np.uintp(g), np.uintp(lowest_bit(at_most(sums, splat_group(total))))]
+        if total < nearest or (total == nearest and first < label):  # labels ascend within a group
+            label, nearest = first, total
+    return label, nearest

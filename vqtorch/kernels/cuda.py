@@ -1,21 +1,25 @@
-"""The CUDA fast path: the calls of `reference`, with the searches in Triton.
+"""The CUDA fast path: the calls of `reference`, with the searches and their sums in Triton.
 
-A call is one launch over all its vectors, and none waits for the device.
+A call covers all its vectors in a fixed number of launches. None waits for the device, except to
+tune the search when a large job first meets a shape.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import triton
 from torch import Tensor
+from triton.runtime.errors import OutOfResources
+from triton.testing import do_bench
 
 from vqtorch.kernels import cuda_kernels
 from vqtorch.kernels.reference import (
     add_up,
     central,
-    diffuse,
     distinct,
     match,
     patches,
@@ -23,37 +27,115 @@ from vqtorch.kernels.reference import (
     scatter_times,
     sum_cells,
 )
+from vqtorch.kernels.segments import Segments
 
 __all__ = [
+    "Searcher",
     "add_up",
     "bank_search",
-    "diffuse",
     "distinct",
     "match",
     "patches",
     "project",
     "scatter_times",
-    "search",
-    "search_and_sum",
     "sum_cells",
 ]
 
-ROWS = COLUMNS = 64  # vectors and codewords in a tile
-COPIES = 8  # of the sums, so that additions to a popular cell do not all queue at one address
+ROWS = COLUMNS = 64  # vectors and codewords in a tile that is not tuned
+FEW_DIMS = 8  # up to here, padding for the tensor cores costs more than they save
+WORTH_TUNING = 1 << 31  # multiplications in a call
+TRIAL_ROWS = 1 << 15
 
 
-def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
-    index, distance = (x.new_empty(len(x), dtype=kind) for kind in (torch.int64, torch.float64))
-    _search(x, codebook, None, index, distance, distance, 0)
-    return index, distance
+class Tile(NamedTuple):
+    rows: int
+    columns: int
+    warps: int
+    products: int  # on the tensor cores; with fewer, more codewords are left to measure
+
+    def rounding(self, dims: int) -> float:
+        """The most that a score can be off, as a share of (|x| + |c|)².
+
+        Tensor cores cut each sum off, by under 2^-23. The rest is the rounding of what they are
+        given: 2^-11 for each factor or, with three products, what is left after that.
+        """
+        inputs = {0: 0, 1: 2.0**-11, 3: 2.0**-21}[self.products]
+        return (max(self.products, 1) * dims + 8) * 2.0**-23 + inputs
 
 
-def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None) -> Tensor:
-    if torch.are_deterministic_algorithms_enabled():  # atomic additions come in any order
-        return sum_cells(x, codebook, search(x, codebook)[0], weights)
-    totals = x.new_zeros(COPIES, len(codebook), x.shape[1] + 2, dtype=torch.float64)
-    _search(x, codebook, weights, totals, totals, totals, COPIES)
-    return totals.sum(0)
+def tiles(dims: int) -> list[Tile]:
+    """Those to try. The first serves where nothing has been tuned."""
+    shapes = (ROWS, COLUMNS, 4), (128, 32, 4), (128, 64, 8)
+    counts = (0,) if dims <= FEW_DIMS else (3, 1)
+    return [Tile(*shape, products) for products in counts for shape in shapes]
+
+
+_tuned: dict[tuple[object, ...], Tile] = {}
+
+
+class Searcher:
+    def __init__(self, codebook: Tensor, like: Tensor, earlier: "Searcher | None" = None) -> None:
+        codewords = codebook.double()
+        origin = central(codewords).to(torch.promote_types(like.dtype, torch.float32))
+        centred = codewords - origin
+        slopes, offsets = (-2 * centred.T).float(), centred.square().sum(1).float()
+        self.layout = [tensor.contiguous() for tensor in (codewords, origin, slopes, offsets)]
+        self.size, self.dims = codebook.shape
+
+    def search(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.search_with(self._tile(x), x)
+
+    def search_with(self, tile: Tile, x: Tensor) -> tuple[Tensor, Tensor]:
+        index = x.new_empty(len(x), dtype=torch.int64)
+        distance = x.new_empty(len(x), dtype=torch.float64)
+        _launch(
+            cuda_kernels.search,
+            (triton.cdiv(len(x), tile.rows),),
+            (x, *self.layout, index, distance, len(x), self.size),
+            DIMS=self.dims,
+            DEPTH=_depth(self.dims),
+            ROWS=tile.rows,
+            COLUMNS=tile.columns,
+            PRODUCTS=tile.products,
+            ROUNDING=tile.rounding(self.dims),
+            num_warps=tile.warps,
+            num_stages=2,
+        )
+        return index, distance
+
+    def search_and_sum(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        index, distance = self.search(x)
+        segments, columns = Segments.of(index, self.size), self.dims + 2
+        totals = distance.new_empty(len(segments.bounds) - 1, columns)
+        masses = distance if weights is None else weights
+        _launch(
+            cuda_kernels.sum_segments,
+            (len(totals), triton.cdiv(columns, _depth(columns))),
+            (x, distance, masses, segments.order, segments.bounds, totals),
+            DIMS=self.dims,
+            DEPTH=_depth(columns),
+            ROWS=ROWS,
+            WEIGHTED=weights is not None,
+        )
+        return segments.sum_segments(totals)
+
+    def _tile(self, x: Tensor) -> Tile:
+        """The quickest on some of these vectors. All give the same result.
+
+        `triton.autotune` would time each on the whole of `x`, and also for the smallest job.
+        """
+        shape = x.device, x.dtype, self.dims, self.size.bit_length()
+        if shape not in _tuned and len(x) * self.size * self.dims >= WORTH_TUNING:
+            trial = x[:: max(1, len(x) // TRIAL_ROWS)].contiguous()
+            _tuned[shape] = min(tiles(self.dims), key=partial(self._milliseconds, x=trial))
+        return _tuned.get(shape) or tiles(self.dims)[0]
+
+    def _milliseconds(self, tile: Tile, x: Tensor) -> float:
+        try:
+            with _current(x):
+                return do_bench(lambda: self.search_with(tile, x), warmup=2, rep=10)
+        except OutOfResources:
+            return math.inf
 
 
 def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
@@ -61,45 +143,28 @@ def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Ten
 
     def search_bank(x: Tensor, owner: Tensor) -> Tensor:
         index = x.new_empty(len(x), dtype=torch.int64)
-        tensors = (x, columns, owner, penalty, index)
-        _launch(cuda_kernels.search_bank, tensors, bank.shape[1], DIMS=x.shape[1])
+        _launch(
+            cuda_kernels.search_bank,
+            (triton.cdiv(len(x), ROWS),),
+            (x, columns, owner, penalty, index, len(x), bank.shape[1]),
+            DIMS=x.shape[1],
+            ROWS=ROWS,
+            COLUMNS=COLUMNS,
+        )
         return index
 
     return search_bank
 
 
-def _search(
-    x: Tensor,
-    codebook: Tensor,
-    weights: Tensor | None,
-    index: Tensor,
-    distance: Tensor,
-    totals: Tensor,
-    copies: int,
-) -> None:
-    codewords = codebook.double()
-    origin = central(codewords).to(x.dtype)
-    centred = codewords - origin
-    layout = (codewords, origin, (-2 * centred.T).float(), centred.square().sum(1).float())
-    _launch(
-        cuda_kernels.search,
-        (x, *layout, x if weights is None else weights, index, distance, totals),
-        len(codebook),
-        DIMS=x.shape[1],
-        DEPTH=min(triton.next_power_of_2(x.shape[1]), 32),
-        COPIES=copies,
-        WEIGHTED=weights is not None,
-    )
+def _depth(dims: int) -> int:
+    """The dimensions that are taken at once."""
+    return min(triton.next_power_of_2(dims), 32)
 
 
-def _launch(kernel: Any, tensors: tuple[Tensor, ...], size: int, **constants: int) -> None:
-    x = tensors[0]
-    with torch.cuda.device(x.device) if x.is_cuda else nullcontext():  # else the interpreter
-        kernel[(triton.cdiv(len(x), ROWS),)](
-            *(t.contiguous() for t in tensors),
-            len(x),
-            size,
-            ROWS=ROWS,
-            COLUMNS=COLUMNS,
-            **constants,
-        )
+def _current(x: Tensor) -> Any:
+    return torch.cuda.device(x.device) if x.is_cuda else nullcontext()  # else the interpreter
+
+
+def _launch(kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], **fixed: Any) -> None:
+    with _current(arguments[0]):
+        kernel[grid](*(a.contiguous() if isinstance(a, Tensor) else a for a in arguments), **fixed)

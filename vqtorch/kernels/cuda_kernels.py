@@ -8,81 +8,70 @@ import triton.language as tl
 def search(
     x: tl.tensor,  # [count, DIMS]
     codebook: tl.tensor,  # [size, DIMS] float64
-    origin: tl.tensor,  # [DIMS], as x
+    origin: tl.tensor,  # [DIMS], float32 or float64
     slopes: tl.tensor,  # [DIMS, size] float32: -2 (codeword - origin)
     offsets: tl.tensor,  # [size] float32: |codeword - origin|²
-    weights: tl.tensor,  # [count], read if WEIGHTED
-    index: tl.tensor,  # [count], written unless COPIES
-    distance: tl.tensor,  # [count], likewise
-    totals: tl.tensor,  # [COPIES, size, DIMS + 2], added to if COPIES
+    index: tl.tensor,  # [count], written
+    distance: tl.tensor,  # [count], written
     count: tl.tensor,
     size: tl.tensor,
     DIMS: tl.constexpr,
+    DEPTH: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
-    DEPTH: tl.constexpr,
-    COPIES: tl.constexpr,
-    WEIGHTED: tl.constexpr,
+    PRODUCTS: tl.constexpr,
+    ROUNDING: tl.constexpr,
 ) -> None:
-    """Search for ROWS vectors, and store the results or add them to their cells' sums.
+    """Search for ROWS vectors: rough scores shortlist, and distances in float64 decide.
 
-    As on the CPU, scores are float32, and a vector whose two best scores are within rounding error
-    is searched again in float64. `cpu_search` derives the bound.
+    Codeword k competes in column k mod COLUMNS. Each column keeps its two best scores, so the sweep
+    needs no reduction across threads. A column whose best score is within the error of the row's
+    has that codeword measured; if its second best is too, it has all of its codewords measured.
     """
-    lanes = tl.arange(0, ROWS)
-    first = tl.program_id(0).to(tl.int64) * ROWS
-    valid = first + lanes < count
-    rows = tl.minimum(first + lanes, count - 1)
+    places = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    rows = tl.minimum(places, count - 1)
     vectors = x + rows * DIMS
+    columns = tl.zeros([ROWS, COLUMNS], tl.int32) + tl.arange(0, COLUMNS)[None, :]
 
-    best = tl.full([ROWS], 3e38, tl.float32)
+    best = tl.full([ROWS, COLUMNS], 3e38, tl.float32)
     second = best
-    winner = tl.zeros([ROWS], tl.int32)
+    winners = columns
     for k in range(0, size, COLUMNS):
-        scores = _scores(vectors, origin, slopes, offsets, k, size, DIMS, ROWS, COLUMNS, DEPTH)
-        least, place = tl.min(scores, 1, return_indices=True)
-        others = tl.where(tl.arange(0, COLUMNS)[None, :] == place[:, None], 3e38, scores)
-        second = tl.minimum(tl.minimum(second, tl.min(others, 1)), tl.maximum(best, least))
-        winner = tl.where(least < best, k + place, winner)
-        best = tl.minimum(best, least)
+        words = k + tl.arange(0, COLUMNS)[None, :]
+        scores = tl.zeros([ROWS, COLUMNS], tl.float32)
+        scores = _add_products(scores, vectors, origin, slopes, words, size, DIMS, DEPTH, PRODUCTS)
+        scores += tl.load(offsets + words, words < size, 3e38)
+        second = tl.minimum(second, tl.maximum(best, scores))
+        winners = tl.where(scores < best, words, winners)
+        best = tl.minimum(best, scores)
 
+    # A score is off by at most ROUNDING (|x| + |c|)², which `cpu_search` bounds for any codeword
+    # that matters. Two scores are compared, and the radius has an error of its own.
     energy = tl.zeros([ROWS], tl.float32)
     for d in range(0, DIMS, DEPTH):
         centred = _centred(vectors, origin, d, DIMS, DEPTH)
         energy += tl.sum(centred * centred, 1)
-    radius = tl.maximum(best + energy, 0.0)
-    error = (DIMS + 4) * 2.4e-7 * (8 * energy + 2 * radius) + 1e-30
-    sure = (second - best > error) & (radius + energy < 1e36)
-    doubtful = tl.where(sure, 0, valid.to(tl.int32))
-    while tl.max(doubtful, 0) > 0:
-        lane = tl.argmax(doubtful, 0)
-        label = _exhaustive(x + (first + lane) * DIMS, codebook, size, DIMS, COLUMNS, DEPTH)
-        winner = tl.where(lanes == lane, label, winner)
-        doubtful = tl.where(lanes == lane, 0, doubtful)
+    least = tl.min(best, 1)
+    radius = tl.maximum(least + energy, 0.0)
+    limit = least + 2.5 * ROUNDING * (8 * energy + 2 * radius) + 1e-30
+    limit = tl.where(radius + energy < 1e36, limit, float("inf"))[:, None]  # near overflow
 
-    cell = winner.to(tl.int64)
-    weight = tl.full([ROWS], 1, tl.float64)
-    if WEIGHTED:
-        weight = tl.load(weights + rows).to(tl.float64)
-    sums = totals + cell * (DIMS + 2)
-    if COPIES:
-        sums += (tl.program_id(0) % COPIES).to(tl.int64) * size * (DIMS + 2)
-
-    measured = tl.zeros([ROWS], tl.float64)
-    for d in range(0, DIMS, DEPTH):
-        dims = d + tl.arange(0, DEPTH)[None, :]
-        mask = valid[:, None] & (dims < DIMS)
-        values = tl.load(vectors[:, None] + dims, mask, 0).to(tl.float64)
-        gaps = values - tl.load(codebook + cell[:, None] * DIMS + dims, mask, 0)
-        measured += tl.sum(gaps * gaps, 1)
-        if COPIES:
-            tl.atomic_add(sums[:, None] + dims, weight[:, None] * values, mask, "relaxed")
-    if COPIES:
-        tl.atomic_add(sums + DIMS, weight, valid, "relaxed")
-        tl.atomic_add(sums + DIMS + 1, weight * measured, valid, "relaxed")
-    else:
-        tl.store(index + rows, cell, valid)
-        tl.store(distance + rows, measured, valid)
+    # The next codeword to measure in each column; `size` or more if there is none.
+    crowded = ~(second > limit)
+    waiting = tl.where(crowded, columns, tl.where(best > limit, size, winners))
+    word = tl.min(waiting, 1)
+    label = tl.minimum(word, size - 1)
+    nearest = tl.full([ROWS], float("inf"), tl.float64)
+    while tl.min(word, 0) < size:  # in rising order, so the lowest index wins a tie
+        measured = _measured(vectors, codebook, word, word < size, DIMS, DEPTH)
+        closer = (word < size) & (measured < nearest)
+        label = tl.where(closer, word, label)
+        nearest = tl.where(closer, measured, nearest)
+        following = tl.where(crowded, waiting + COLUMNS, size)
+        waiting = tl.where(waiting == word[:, None], following, waiting)
+        word = tl.min(waiting, 1)
+    tl.store(index + rows, label.to(tl.int64), places < count)
+    tl.store(distance + rows, nearest, places < count)
 
 
 @triton.jit
@@ -90,63 +79,104 @@ def _centred(
     vectors: tl.tensor, origin: tl.tensor, start: tl.tensor, DIMS: tl.constexpr, DEPTH: tl.constexpr
 ) -> tl.tensor:
     dims = start + tl.arange(0, DEPTH)[None, :]
-    values = tl.load(vectors[:, None] + dims, dims < DIMS, 0)
-    return (values - tl.load(origin + dims, dims < DIMS, 0)).to(tl.float32)
+    centre = tl.load(origin + dims, dims < DIMS, 0)
+    values = tl.load(vectors[:, None] + dims, dims < DIMS, 0).to(centre.dtype)
+    return (values - centre).to(tl.float32)
 
 
 @triton.jit
-def _scores(
+def _add_products(
+    scores: tl.tensor,
     vectors: tl.tensor,
     origin: tl.tensor,
     slopes: tl.tensor,
-    offsets: tl.tensor,
-    start: tl.tensor,
+    words: tl.tensor,
     size: tl.tensor,
     DIMS: tl.constexpr,
-    ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
     DEPTH: tl.constexpr,
+    PRODUCTS: tl.constexpr,
 ) -> tl.tensor:
-    """|c|² - 2 x·c, [ROWS, COLUMNS]. `tl.dot` wants 16 dimensions, too many to pad a few up to."""
-    words = start + tl.arange(0, COLUMNS)[None, :]
-    scores = tl.zeros([ROWS, COLUMNS], tl.float32) + tl.load(offsets + words, words < size, 3e38)
-    if DEPTH < 16:
+    """Add -2 x·c, by so many PRODUCTS on the tensor cores.
+
+    One has TF32's 11 bits. Three also multiply by what that rounding left, and come near float32.
+    With none it is plain float32, for too few dimensions to fill a tile.
+    """
+    if PRODUCTS == 0:
         for d in tl.static_range(DIMS):
             column = tl.load(slopes + d * size + words, words < size, 0)
             scores += _centred(vectors, origin, d, DIMS, 1) * column
     else:
         for d in range(0, DIMS, DEPTH):
             dims = d + tl.arange(0, DEPTH)[:, None]
-            tile = tl.load(slopes + dims * size + words, (dims < DIMS) & (words < size), 0)
-            centred = _centred(vectors, origin, d, DIMS, DEPTH)
-            scores = tl.dot(centred, tile, scores, input_precision="ieee")
+            right = tl.load(slopes + dims * size + words, (dims < DIMS) & (words < size), 0)
+            left = _centred(vectors, origin, d, DIMS, DEPTH)
+            left_high, right_high = _to_tf32(left), _to_tf32(right)
+            if PRODUCTS == 3:
+                left_low, right_low = _to_tf32(left - left_high), _to_tf32(right - right_high)
+                scores = tl.dot(left_low, right_high, scores, input_precision="tf32")
+                scores = tl.dot(left_high, right_low, scores, input_precision="tf32")
+            scores = tl.dot(left_high, right_high, scores, input_precision="tf32")
     return scores
 
 
 @triton.jit
-def _exhaustive(
-    vector: tl.tensor,
+def _to_tf32(values: tl.tensor) -> tl.tensor:
+    """Round the lowest 13 bits away. Tensor cores would cut them off, and err twice as much."""
+    bits = values.to(tl.int32, bitcast=True)
+    return ((bits + 0x1000) & -0x2000).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _measured(
+    vectors: tl.tensor,
     codebook: tl.tensor,
-    size: tl.tensor,
+    words: tl.tensor,
+    wanted: tl.tensor,
     DIMS: tl.constexpr,
-    COLUMNS: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> tl.tensor:
-    """One vector's nearest codeword, by direct differences in float64."""
-    least = tl.full([], float("inf"), tl.float64)
-    label = tl.full([], 0, tl.int32)
-    for k in range(0, size, COLUMNS):
-        words = tl.minimum(k + tl.arange(0, COLUMNS), size - 1).to(tl.int64)
-        distances = tl.zeros([COLUMNS], tl.float64)
-        for d in range(0, DIMS, DEPTH):
-            dims = d + tl.arange(0, DEPTH)[None, :]
-            gaps = tl.load(codebook + words[:, None] * DIMS + dims, dims < DIMS, 0)
-            gaps -= tl.load(vector + dims, dims < DIMS, 0).to(tl.float64)
-            distances += tl.sum(gaps * gaps, 1)
-        found, place = tl.min(distances, 0, return_indices=True)
-        label = tl.where(found < least, tl.minimum(k + place, size - 1), label)
-        least = tl.minimum(least, found)
-    return label
+    """Each vector's squared distance from its own codeword, by direct differences in float64."""
+    total = tl.zeros(words.shape, tl.float64)
+    for d in range(0, DIMS, DEPTH):
+        dims = d + tl.arange(0, DEPTH)[None, :]
+        mask = wanted[:, None] & (dims < DIMS)
+        gaps = tl.load(vectors[:, None] + dims, mask, 0).to(tl.float64)
+        gaps -= tl.load(codebook + words.to(tl.int64)[:, None] * DIMS + dims, mask, 0)
+        total += tl.sum(gaps * gaps, 1)
+    return total
+
+
+@triton.jit
+def sum_segments(
+    x: tl.tensor,  # [count, DIMS]
+    distance: tl.tensor,  # [count] float64
+    weights: tl.tensor,  # [count], read if WEIGHTED
+    order: tl.tensor,  # [count]: the rows, sorted by cell
+    bounds: tl.tensor,  # [segments + 1]: places in `order`
+    totals: tl.tensor,  # [segments, DIMS + 2] float64, written
+    DIMS: tl.constexpr,
+    DEPTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+) -> None:
+    """DEPTH columns of one segment's weighted sums: of x, of 1 and of the distance."""
+    segment = tl.program_id(0).to(tl.int64)
+    columns = tl.program_id(1) * DEPTH + tl.arange(0, DEPTH)
+    dims = columns[None, :]
+    first, end = tl.load(bounds + segment), tl.load(bounds + segment + 1)
+    sums = tl.zeros([ROWS, DEPTH], tl.float64)
+    while first < end:
+        places = first + tl.arange(0, ROWS)[:, None]
+        inside = places < end
+        rows = tl.load(order + places, inside, 0)
+        terms = tl.load(x + rows * DIMS + dims, inside & (dims < DIMS), 0).to(tl.float64)
+        terms += (inside & (dims == DIMS)).to(tl.float64)
+        terms = tl.where(dims == DIMS + 1, tl.load(distance + rows, inside, 0), terms)
+        if WEIGHTED:
+            terms *= tl.load(weights + rows, inside, 0).to(tl.float64)
+        sums += terms
+        first += ROWS
+    tl.store(totals + segment * (DIMS + 2) + columns, tl.sum(sums, 0), columns < DIMS + 2)
 
 
 @triton.jit

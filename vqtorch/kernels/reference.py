@@ -5,13 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from vqtorch.kernels.segments import Segments
+
 BUDGET = 1 << 22  # elements in the largest intermediate
+MANY = 2048  # vectors: for fewer, a better layout would not repay finding it
 SHORTLIST = 4  # codewords that are measured directly
 
 
-def central(codewords: Tensor) -> Tensor:
-    """The median of each component. CUDA's `median` is barred in deterministic mode."""
-    return codewords.sort(0).values.select(0, len(codewords) // 2)
+def central(values: Tensor, dim: int = 0) -> Tensor:
+    """The median along a dimension. CUDA's `median` is barred in deterministic mode."""
+    return values.sort(dim).values.select(dim, values.shape[dim] // 2)
 
 
 def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,8 +49,20 @@ def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(indices).squeeze(1), torch.cat(distances).squeeze(1)
 
 
-def search_and_sum(x: Tensor, codebook: Tensor, weights: Tensor | None) -> Tensor:
-    return sum_cells(x, codebook, search(x, codebook)[0], weights)
+class Searcher:
+    """A codebook, laid out for searching. `like` shows what kind of vectors are to come.
+
+    An `earlier` one, for much the same codebook and vectors, may save working out how.
+    """
+
+    def __init__(self, codebook: Tensor, like: Tensor, earlier: "Searcher | None" = None) -> None:
+        self.codebook = codebook
+
+    def search(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return search(x, self.codebook)
+
+    def search_and_sum(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        return sum_cells(x, self.codebook, self.search(x)[0], weights)
 
 
 def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
@@ -70,7 +85,7 @@ def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None
         chunk = part.double()
         distance = (chunk - codebook.index_select(0, cells)).square().sum(1, keepdim=True)
         terms = torch.cat([chunk, torch.ones_like(distance), distance], 1) * mass.unsqueeze(1)
-        totals.index_put_((cells,), terms, accumulate=True)  # unlike index_add_, repeatable on CUDA
+        totals += add_up(terms, cells, len(codebook))
     return totals
 
 
@@ -84,12 +99,13 @@ def scatter_times(
     along = project(x, index, centres, axes).double()
     along = along if weights is None else along * weights
     terms = (x - centres.index_select(0, index)) * along.unsqueeze(1)
-    return terms.new_zeros(centres.shape).index_put_((index,), terms, accumulate=True)
+    return add_up(terms, index, len(centres))
 
 
 def add_up(values: Tensor, index: Tensor, size: int) -> Tensor:
-    totals = values.new_zeros(size, values.shape[1], dtype=torch.float64)
-    return totals.index_put_((index,), values.double(), accumulate=True)
+    if len(values) == 0:
+        return values.new_zeros(size, values.shape[1], dtype=torch.float64)
+    return Segments.of(index, size).sum_rows(values.double())
 
 
 def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,8 +4,10 @@ LLVM's auto-vectoriser does not keep a tile of accumulators in registers across 
 length, which is what a distance kernel lives on. With an explicit vector type it does, and lowers
 it to whatever the machine has: one AVX-512 register, two AVX2 or four NEON ones.
 
-`Lanes` values take `+`, `-` and `*`. Loads and stores take a flat offset into a contiguous float32
-array and are not bounds-checked.
+A kernel may ask for other shapes: more lanes where the machine has the registers, or float64.
+
+`Lanes` values take `+`, `-` and `*`. Loads and stores take a flat offset into a contiguous array of
+the lanes' type, and are not bounds-checked.
 """
 
 import operator
@@ -14,25 +16,34 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_AVX512 = "+avx512f" in _FEATURES  # 32 registers of 16 lanes each
 
 
 class Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, count: int = LANES, scalar: Any = types.float32) -> None:
+        self.count, self.scalar = count, scalar
+        self.suffix = f"v{count}f{scalar.bitwidth}"  # as LLVM's intrinsics name the type
+        super().__init__(name=f"Lanes({self.suffix})")
+
+    @property
+    def vector(self) -> Any:
+        element = ir.FloatType() if self.scalar == types.float32 else ir.DoubleType()
+        return ir.VectorType(element, self.count)
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
-_lanes = Lanes()
+_lanes = Lanes(LANES)
+_VECTOR = _lanes.vector
 
 
 def address(
@@ -43,31 +54,48 @@ def address(
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, array, *args), align=4, typ=_VECTOR)
+def _loading(lanes: Lanes) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            place = address(context, builder, array, args[0], args[1], lanes.vector)
+            return builder.load(place, align=4, typ=lanes.vector)
 
-    return _lanes(array, types.intp), emit
+        return lanes(array, types.intp), emit
+
+    return load
+
+
+def _splatting(lanes: Lanes) -> Any:
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        """One number in every lane."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = builder.insert_element(lanes.vector(ir.Undefined), args[0], ir.IntType(32)(0))
+            zeros = ir.VectorType(ir.IntType(32), lanes.count)(None)
+            return builder.shuffle_vector(first, first, zeros)
+
+        return lanes(lanes.scalar), emit
+
+    return splat
+
+
+def makers(count: int, scalar: Any = types.float32) -> tuple[Any, Any]:
+    """`load` and `splat` for another shape of vector."""
+    return _loading(Lanes(count, scalar)), _splatting(Lanes(count, scalar))
+
+
+load, splat = makers(LANES)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], address(context, builder, array, *args[:2]), align=4)
+        place = address(context, builder, array, args[0], args[1], value.vector)
+        builder.store(args[2], place, align=4)
 
-    return types.void(array, types.intp, _lanes), emit
-
-
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """One number in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-
-    return _lanes(types.float32), emit
+    return types.void(array, types.intp, value), emit
 
 
 @intrinsic
@@ -75,12 +103,43 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the machine can."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
-        )
-        return builder.call(function, args)
+        kind = ir.FunctionType(a.vector, [a.vector] * 3)
+        name = f"llvm.fmuladd.{a.suffix}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
-    return _lanes(_lanes, _lanes, _lanes), emit
+    return a(a, a, a), emit
+
+
+@intrinsic
+def least(_: Any, a: Any) -> Any:
+    """The least of the lanes, none of which may be NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(a.vector.element, [a.vector])
+        name = f"llvm.vector.reduce.fmin.{a.suffix}"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, args, fastmath=["nnan"])
+
+    return a.scalar(a), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set; 64 if there is none."""
+    return types.intp(types.uint64), lambda _, builder, __, args: builder.cttz(
+        *args, cgutils.false_bit
+    )
+
+
+@intrinsic
+def at_most(_: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane, from the lowest: set unless a > b, and so also for NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_unordered("<=", *args), ir.IntType(a.count))
+        return builder.zext(mask, ir.IntType(64))
+
+    return types.uint64(a, a), emit
 
 
 @intrinsic
@@ -103,7 +162,7 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
 
-    return _lanes(_lanes, _lanes, _lanes, _lanes), emit
+    return a(a, a, a, a), emit
 
 
 @intrinsic
@@ -111,23 +170,32 @@ def all_less(_: Any, a: Any, b: Any) -> Any:
     """Whether a < b in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mask = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
-        return builder.icmp_signed("==", mask, ir.IntType(LANES)(-1))
+        mask = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(a.count))
+        return builder.icmp_signed("==", mask, mask.type(-1))
 
-    return types.boolean(_lanes, _lanes), emit
+    return types.boolean(a, a), emit
 
 
 def _lanewise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        return _lanes(_lanes, _lanes), lambda _, builder, __, args: instruction(builder, *args)
+        return a(a, a), lambda _, builder, __, args: instruction(builder, *args)
 
     return apply
 
 
 def _define(symbol: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
     apply = _lanewise(instruction)
-    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _lanes else None)
+
+    @overload(symbol)
+    def for_lanes(a: Any, b: Any) -> Any:
+        if not isinstance(a, Lanes) or a != b:
+            return None
+
+        def applied(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return applied
 
 
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

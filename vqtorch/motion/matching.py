@@ -79,7 +79,7 @@ class Matcher:
     ) -> Tensor:
         prior = None
         if self.penalty:  # a bit more of the gap costs about two bits to send
-            prior = neighbourhood(field).median(3).values, 2 * self.penalty
+            prior = kernels.reference.central(neighbourhood(field), 3), 2 * self.penalty
         field, self.costs = kernels.match(
             self.current, self.phases, centres, offsets, self.limit, enough, prior
         )

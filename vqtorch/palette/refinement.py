@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import kernels
-from vqtorch.codebooks import lbg, tree
+from vqtorch.codebooks import lbg, relocation, tree
 from vqtorch.codebooks.vectors import Batch
 
 POINTS_PER_ENTRY = 48  # colours are pooled into about so many cubes, for most of the work
@@ -24,7 +24,7 @@ def refine(colours: Batch, size: int, pinned: Tensor) -> Tensor:
 
     best, least = _lloyd(rough, points, len(pinned), STEPS)
     for _ in range(ROUNDS):
-        moved = lbg.relocate(rough, best, random, fixed=len(pinned))
+        moved = relocation.relocate(rough, best, random, fixed=len(pinned))
         points, distortion = _lloyd(rough, moved, len(pinned), STEPS)
         if distortion >= least:
             break

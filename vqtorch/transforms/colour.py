@@ -1,6 +1,7 @@
 """Channels of an image [..., C, H, W]: grey, grey and alpha, RGB, or RGBA for C = 1 to 4."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,8 +21,12 @@ def to_grey(image: Tensor) -> Tensor:
     colour, _ = split_alpha(image)
     if colour.shape[-3] == 1:
         return colour
-    red, green, blue = colour.int().split(1, -3)
-    return ((19595 * red + 38470 * green + 7471 * blue + 32768) >> 16).byte()
+    return luma(*colour.int().split(1, -3)).byte()
+
+
+def luma(red: Any, green: Any, blue: Any) -> Any:
+    """Of int32 tensors or arrays."""
+    return (19595 * red + 38470 * green + 7471 * blue + 32768) >> 16
 
 
 def to_rgb(image: Tensor) -> Tensor:

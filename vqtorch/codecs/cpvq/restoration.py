@@ -57,8 +57,7 @@ def reference(x: Tensor, layers: Sequence[Layer]) -> Tensor:
     """From `inputs` to outputs [12, h, w], on any device. Halves round to even."""
 
     def convolved(x: Tensor, weights: Tensor, biases: Tensor, shift: int) -> Tensor:
-        sums = functional.conv2d(x.double(), weights.double(), biases.double(), padding="same")
-        return sums.round_().mul_(2.0**-shift).round_()
+        return _exact_convolution(x.float(), weights, biases).mul_(2.0**-shift).round_()
 
     first, mixing, *blocks, gating, last = layers
     features = convolved(x[:OUTPUTS], *first).clamp_(-SEEN, SEEN)
@@ -66,7 +65,20 @@ def reference(x: Tensor, layers: Sequence[Layer]) -> Tensor:
     for one, two in zip(blocks[::2], blocks[1::2], strict=True):
         trunk = (trunk + convolved(convolved(trunk, *one).clamp_(0, LIMIT), *two)).clamp_(0, LIMIT)
     gated = features.clamp(-CLIP, CLIP) * convolved(trunk, *gating).clamp_(0, SEEN) / CLIP
-    return convolved(gated.round_(), *last).clamp_(-LIMIT, LIMIT).float()
+    return convolved(gated.round_(), *last).clamp_(-LIMIT, LIMIT)
+
+
+def _exact_convolution(x: Tensor, weights: Tensor, biases: Tensor) -> Tensor:
+    """Of integers [I, h, w], in float32, which holds every sum that a model may have.
+
+    It is a matrix product, since a library's convolution may take a transform that rounds. TF32
+    has 11 bits: enough for the inputs, and for the weights once their lowest 3 are taken apart.
+    """
+    side, rows = weights.shape[2], weights.flatten(1).float()
+    windows = x.flatten(1) if side == 1 else functional.unfold(x, side, padding=side // 2)
+    low = rows.fmod(8)
+    sums = torch.addmm(biases.float()[:, None], rows - low, windows).addmm_(low, windows)
+    return sums.view(-1, *x.shape[1:])
 
 
 def shapes(features: int, width: int, depth: int) -> list[tuple[int, int, int]]:

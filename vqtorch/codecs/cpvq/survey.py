@@ -14,7 +14,7 @@ from vqtorch.codecs.cpvq.layout import LEVEL, SIDES, SLOPE, TOP, Canvas
 from vqtorch.codecs.cpvq.model import Model
 from vqtorch.codecs.cpvq.preselection import Effort
 from vqtorch.codecs.cpvq.search import search
-from vqtorch.io.datasets import ImageStream
+from vqtorch.io.datasets import Portion
 from vqtorch.transforms import blocks, colour
 
 QUALITIES = (16, 84)
@@ -64,7 +64,7 @@ def _patches(
 
 
 def survey(
-    images: ImageStream, model: Model, count: int, side: int, random: torch.Generator
+    images: Portion, model: Model, count: int, side: int, random: torch.Generator
 ) -> Iterator[Tile]:
     """About `count` tiles, spread evenly over the images, each at its own quality.
 

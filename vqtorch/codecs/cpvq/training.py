@@ -1,14 +1,14 @@
 """The schedule: rounds of coding tiles and fitting the model to them, and then the filter."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from vqtorch import checks
-from vqtorch.codebooks.vectors import Reservoir
+from vqtorch.codebooks.sampling import Reservoir
 from vqtorch.codecs.cpvq import design, network, odds, syntax
 from vqtorch.codecs.cpvq.layout import FRACTION, SIDES
 from vqtorch.codecs.cpvq.model import MOST_CLASSES, Model
@@ -16,7 +16,7 @@ from vqtorch.codecs.cpvq.survey import Tile, survey
 from vqtorch.deblocking import muon
 from vqtorch.errors import Error, ModelError, naming
 from vqtorch.io import checkpoints
-from vqtorch.io.datasets import ImageStream
+from vqtorch.io.datasets import ImageStream, Portion
 from vqtorch.training import DrawingFrom, Run
 from vqtorch.transforms.distortion import decibels
 
@@ -60,8 +60,8 @@ class Settings:
             raise Error(f"filter_width must be a multiple of 16, not {self.filter_width}")
 
 
-def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
-    if not isinstance(images, ImageStream):
+def train(images: ImageStream | None, settings: Settings, run: Run) -> dict[str, Tensor]:
+    if images is None:
         raise Error("cpvq needs images to train on")
     if not run.kept("model"):
         start = _untrained(settings, run) if settings.init is None else _stored(settings.init)
@@ -104,12 +104,15 @@ class _Pass:
     """Codes this process's tiles, and keeps what the context networks learn from."""
 
     def __init__(
-        self, images: ImageStream, settings: Settings, run: Run, purpose: object, side: int
+        self, images: ImageStream, settings: Settings, run: Run, purpose: tuple[str, int], side: int
     ) -> None:
         self.run, self.model = run, Model(run.kept("model"))
         self.random = run.random(purpose, run.team.rank)
         share = -(-settings.tiles // run.team.size)
-        self._tiles = survey(images, self.model, share, side, self.random)
+        # The rounds so far, of any stage.
+        turn = sum(int(done) for name, done in run.state.items() if name.startswith("done/"))
+        self._images = Portion(images, settings.tiles, turn, run)
+        self._tiles = survey(self._images, self.model, share, side, self.random)
         self._logs = {name: self.reservoir(size) for name, (size, _) in LOGGED.items()}
         self._totals = torch.zeros(3, dtype=torch.float64, device=run.device)
 
@@ -126,6 +129,7 @@ class _Pass:
             psnr = decibels(float(error.square().sum()) / (3 * error[0].numel()) + 1 / 12)
             self._totals += self._totals.new_tensor([8 * size / error[0].numel(), psnr, 1])
             yield tile
+        self._images.count_in()
 
     def fit_odds(self, *names: str) -> dict[str, float]:
         """Also gives the figures of the pass."""

@@ -15,12 +15,14 @@ from vqtorch.codecs.eapc import coding, predictors, wavefront
 from vqtorch.codecs.eapc.allocation import allocate, group_targets
 from vqtorch.codecs.eapc.model import FLAT_SHAPE, SHAPES, STAGE_BITS, STAGES, Model, masks_of
 from vqtorch.codecs.eapc.search import Search, Tools
+from vqtorch.io.datasets import ImageStream, Portion
 from vqtorch.training import Run
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
 
 HELD_OUT = 5000  # vectors on which each distortion is measured, as in the paper
 TILE, TILES = 128, 128  # images are coded as batches of square tiles
+VECTORS_OF_AN_IMAGE = 1000  # that a round keeps; a 512×512 one gives up to 16,384
 QUALITIES = (30, 70)  # that the tiles are coded at
 
 
@@ -33,8 +35,8 @@ class Settings:
         checks.bounds(self, sample=(1 << STAGE_BITS, 1 << 22), rounds=(1, 100))
 
 
-def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
-    """The images, if any, are this process's share, and are read once for each round."""
+def train(images: ImageStream | None, settings: Settings, run: Run) -> dict[str, Tensor]:
+    """The images, if any, are this process's share, and each round reads a part of them."""
     size = HELD_OUT + settings.sample
     for _ in run.steps("laplacian"):
         noise = laplacian(size, run.random("noise")).to(run.device)
@@ -46,10 +48,12 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
     for step in run.steps("residuals", settings.rounds if images else 0):
         assert images is not None
         model = Model(**run.kept("model"))
+        used = Portion(images, 2 * SHAPES * size // VECTORS_OF_AN_IMAGE, step, run)
         source = Vectors(
-            _Residuals(images, model, run.seed_for("tiles", step, run.team.rank)), team=run.team
+            _Residuals(used, model, run.seed_for("tiles", step, run.team.rank)), team=run.team
         )
         found = source.sample(2 * SHAPES * size, run.random("sample", step)).x
+        used.count_in()
         run.state["sampled"] = torch.tensor([len(found), source.count])
 
         # Where a shape is rare, the model's vectors make up the number.

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import fields, replace
 from itertools import islice
 
@@ -16,15 +15,18 @@ from vqtorch.codecs.sofm.model import BLOCK, UNIT, Model, table_shapes
 from vqtorch.codecs.sofm.settings import Settings
 from vqtorch.codecs.sofm.views import Views
 from vqtorch.errors import Error
+from vqtorch.io.datasets import ImageStream, Portion
 from vqtorch.training import Run
 from vqtorch.transforms.colour import to_grey
 
 REACH = 4.0  # in steps²: beyond this energy a block costs bits, which grow only as its logarithm
 MOST_VIEWS = 16
-PROBE_QUALITY = 50  # at which progress is reported, on a corner of the first few images
+BLOCKS_OF_AN_IMAGE = 200  # that the design keeps; a 512×512 one has 4,096
+PROBED = 16
+PROBE_QUALITY = 50  # at which progress is reported, on a corner of the first PROBED images
 
 
-def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
+def train(images: ImageStream | None, settings: Settings, run: Run) -> dict[str, Tensor]:
     """Train on this process's share of the images, which are read once for each pass."""
     if images is None:
         raise Error("sofm needs images to train on")
@@ -34,10 +36,11 @@ def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict
 
     state = run.state
     if "done/start" not in state:
-        ac = _sample(views("design"), settings.sample, run)
+        used = Portion(images, max(settings.sample // BLOCKS_OF_AN_IMAGE, PROBED), 0, run)
+        ac = _sample(replace(views("design"), images=used), settings.sample, run)
         design.design(ac, REACH / ac.square().sum(1).clamp_min(REACH), settings, run)
 
-    corners = (to_grey(image[:, :256, :256]) for image in islice(images, 16))
+    corners = (to_grey(image[:, :256, :256]) for image in islice(images, PROBED))
     probe = torch.cat([coding.analyse(corner)[1].flatten(0, 2)[:, 1:] for corner in corners])
     for _ in run.steps("start"):
         state.update(refinement.start(state))

@@ -17,12 +17,15 @@ from vqtorch.codecs.video.encoder import Encoder
 from vqtorch.codecs.video.model import CONTEXTS, KINDS, UNIT, Model
 from vqtorch.errors import Error
 from vqtorch.io.clips import Format, Frame
+from vqtorch.io.datasets import ImageStream, Portion
 from vqtorch.motion import prediction
 from vqtorch.motion.api import Estimator
 from vqtorch.training import Run
 from vqtorch.transforms import colour
 
 SIDE, FRAMES = 192, 3  # of a clip
+VECTORS_OF_A_CLIP = 8000  # that a round keeps, of about 40,000
+LEAST_CLIPS = 16
 QUALITIES = (35, 75)
 LLOYD_STEPS = 12
 TRUST = 48  # a prior counts as this many vectors, since real motion differs from ours
@@ -39,14 +42,16 @@ class Settings:
         checks.bounds(self, codebook_bits=(1, 12), sample=(1000, 1 << 26), rounds=(1, 100))
 
 
-def train(images: Iterable[Tensor] | None, settings: Settings, run: Run) -> dict[str, Tensor]:
+def train(images: ImageStream | None, settings: Settings, run: Run) -> dict[str, Tensor]:
     if images is None:
         raise Error("video needs images to train on")
     model = Model(**run.kept("model") or vars(_lattice(settings.codebook_bits).to(run.device)))
     for lap in run.steps("codebooks", settings.rounds):
-        residuals = _Residuals(images, model, run.seed_for("clips", lap, run.team.rank))
+        used = Portion(images, max(settings.sample // VECTORS_OF_A_CLIP, LEAST_CLIPS), lap, run)
+        residuals = _Residuals(used, model, run.seed_for("clips", lap, run.team.rank))
         source = Vectors(residuals, team=run.team)
         found = source.sample(settings.sample, run.random("sample", lap)).x
+        used.count_in()
         run.state["sampled"] = torch.tensor([len(found), source.count])
         model, scalars = _redesign(model, found[:, :4], found[:, 4].long())
         model = Model(*(run.team.agree(t.int()).short() for t in vars(model).values()))
