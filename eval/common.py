@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
@@ -24,6 +25,9 @@ HERE = Path(__file__).resolve().parent
 DATA = Path(os.environ.get("VQTORCH_DATA", HERE.parents[1] / "shared" / "data")).resolve()
 SEARCH_CASES = ((3, 256), (16, 256), (16, 1024), (64, 1024))  # dimensions, codewords
 VECTORS = 262_144
+WIDE_CASES = (("patches", 128), ("embeddings", 128), ("patches", 768), ("embeddings", 768))
+WIDE_VECTORS = {128: 131_072, 768: 65_536}
+WIDE_CODEWORDS = 1024
 
 
 def folder(name):
@@ -44,12 +48,28 @@ def luma_of_clips():
     return {name: torch.stack([f[0] for f in Clip(path)]) for name, path in clip_files().items()}
 
 
+@cache
 def image_vectors(dims):
     """RGB pixels for 3 dimensions; otherwise grey blocks less their mean."""
     block, random = round(dims**0.5) if dims > 3 else 1, np.random.default_rng(0)
     batches = vqtorch.ImageBlocks(folder("train"), block, rgb=dims == 3, remove_mean=dims > 3)
     x = torch.cat(list(batches))
     return x[random.choice(len(x), VECTORS, replace=False)]
+
+
+def wide_vectors(kind, dims):
+    """Patches are RGB of 16×16, or grey of 8×16. Embeddings are made up: see docs/benchmarks.md."""
+    count, random = WIDE_VECTORS[dims], torch.Generator().manual_seed(0)
+    if kind == "patches":
+        x = torch.cat(list(vqtorch.ImageBlocks(folder("train"), 16, rgb=dims == 768))).view(
+            -1, dims
+        )
+        return x[torch.randperm(len(x), generator=random)[:count]]
+    centres = torch.randn(2000, dims, generator=random)
+    x = centres[torch.randint(2000, (count,), generator=random)]
+    x = (x + torch.randn(count, dims, generator=random)) * torch.arange(1, dims + 1) ** -0.5
+    x = x @ torch.linalg.qr(torch.randn(dims, dims, generator=random)).Q
+    return x / x.norm(dim=1, keepdim=True)
 
 
 def large_picture(images):

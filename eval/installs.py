@@ -85,7 +85,7 @@ def lowest():
     extras = PROJECT["optional-dependencies"]
     declared = [
         *PROJECT["dependencies"],
-        *(x for name in extras if name != "bench" for x in extras[name]),
+        *(x for name in extras if name not in ("bench", "torchvision") for x in extras[name]),
     ]
     bounds = dict(re.findall(r"(?m)^([\w-]+)>=([\w.]+)", "\n".join(declared)))
     pins = [f"{name}=={low}" for name, low in bounds.items() if name not in ("torch", *CHECKERS)]

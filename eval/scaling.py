@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
-from common import SEARCH_CASES, folder, image_vectors, publish, race
+from common import SEARCH_CASES, folder, image_vectors, publish, race, timed
 
 import vqtorch
 from vqtorch import kernels
-from vqtorch.io.datasets import ImageStream
+from vqtorch.codebooks.sampling import Reservoir
 
 JOBS = {
     "3, 256": "codebook --block 1 --rgb --size 256",
@@ -36,7 +36,7 @@ def megabytes(pid):
 def run(job, images):
     """Seconds, and peak megabytes."""
     with tempfile.TemporaryDirectory() as scratch:
-        options = ["-o", f"{scratch}/model", "--device", "cpu", "--workers", "1"]
+        options = ["-o", f"{scratch}/model", "--device", "cpu"]
         command = [sys.executable, "-m", "vqtorch", "train", *job.split(), *images, *options]
         start, peak = time.perf_counter(), 0
         with subprocess.Popen(
@@ -77,11 +77,16 @@ def cost(dims, size):
     }
 
 
-def reading(paths):
+def one_read(paths):
     torch.set_num_threads(1)
-    stream = ImageStream(paths, workers=0)
-    seconds, _ = race({"read": lambda: deque(stream, maxlen=0)}, rounds=1)
-    return {"ms a 512×512 PNG, on one core": 1000 * seconds["read"] / len(paths)}
+    blocks = vqtorch.ImageBlocks(paths, 4, workers=0)
+    batches, cutting = timed(lambda: list(blocks.stored()))
+    reservoir = Reservoir(1 << 20, torch.Generator())
+    _, sampling = timed(lambda: deque(map(reservoir.add, 10 * batches), maxlen=0))
+    return {
+        "ms an image, on one core": 1000 * cutting / len(paths),
+        "ns a vector to sample": 1e9 * sampling / reservoir.seen,
+    }
 
 
 def main():
@@ -89,7 +94,7 @@ def main():
     tables = {"growth": list(growth(paths))}  # first, while this process maps little that they do
     tables |= {
         "search and sums": [cost(*case) for case in SEARCH_CASES],
-        "reading": [reading(paths)],
+        "one read": [one_read(paths)],
     }
     torch.set_num_threads(threads)
     publish("scaling", tables)

@@ -1,12 +1,34 @@
-"""`LBG` beside faiss and scikit-learn, and `SOFM` beside MiniSom."""
+"""`LBG` beside faiss, scikit-learn and SuperKMeans, and `SOFM` beside MiniSom.
+
+Name a part for only that: `blocks`, `wide`, `clusters` or `folder`.
+"""
 
 import argparse
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
 
 import faiss
+import faiss_script
+import numpy as np
 import torch
-from common import SEARCH_CASES, image_vectors, publish, race, timed
+from common import (
+    SEARCH_CASES,
+    WIDE_CASES,
+    WIDE_CODEWORDS,
+    image_vectors,
+    publish,
+    race,
+    timed,
+    wide_vectors,
+)
+from common import folder as data_folder
 from minisom import MiniSom
+from safetensors.torch import load_file
 from sklearn.cluster import KMeans
+from superkmeans import SuperKMeans
 
 import vqtorch
 from vqtorch.codebooks.sofm import Lattice
@@ -63,8 +85,8 @@ def codebooks(x, size, device):
         }
 
 
-def with_minisom(x, sigma):
-    som = MiniSom(16, 16, x.shape[1], sigma=sigma, random_seed=0)
+def with_minisom(x, sigma, side=16):
+    som = MiniSom(side, side, x.shape[1], sigma=sigma, random_seed=0)
     som.random_weights_init(x.numpy())
     som.train(x.numpy(), len(x), random_order=True)  # each vector once
     return torch.from_numpy(som.get_weights()).flatten(0, 1)
@@ -94,12 +116,7 @@ def maps(x, device, smooth):
         }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="for vqtorch; the peers stay on the CPU")
-    device = parser.parse_args().device
-    faiss.omp_set_num_threads(torch.get_num_threads())
-
+def blocks(device):
     vectors = {dims: image_vectors(dims) for dims in dict(SEARCH_CASES)}
     for quantizer in (vqtorch.LBG(8, effort=HIGHER_EFFORT), KMeans(8)):
         quantizer.fit(vectors[16][:9999].numpy())  # a warm-up
@@ -114,5 +131,89 @@ def main():
     publish("training", tables, ["faiss-cpu", "scikit-learn", "minisom"], device)
 
 
+def wide(device):
+    """One run of each, after a small one that warms it up."""
+    trainers = {
+        "LBG": lambda x, size: vqtorch.LBG(size).fit(x.to(device)).codebook,
+        "faiss": with_faiss,
+        "LBG, effort 1": lambda x, size: vqtorch.LBG(size, effort=1).fit(x.to(device)).codebook,
+        "SuperKMeans": lambda x, size: SuperKMeans(size, x.shape[1]).train(x.numpy()),
+    }
+    rows = []
+    for kind, dims in WIDE_CASES:
+        x, found = wide_vectors(kind, dims), {}
+        for name, train in trainers.items():
+            train(x[:9999], 64)
+            codebook, seconds = timed(partial(train, x, WIDE_CODEWORDS))
+            error, dead = errors(x, codebook)
+            found[name] = float(error.mean()), seconds, dead
+        for name, (error, seconds, dead) in found.items():
+            row = {"vectors": kind, "dimensions": dims, "trainer": name, "dead": dead}
+            row |= {"share of faiss's distortion": error / found["faiss"][0], "seconds": seconds}
+            rows.append(row | {"share of faiss's time": seconds / found["faiss"][1]})
+    publish("training-wide", {"codebooks": rows}, ["faiss-cpu", "superkmeans"], device)
+
+
+def clusters(device):
+    """An 8×8 map of 64 clusters in 768 dimensions. Their own centres give an MSE of 0.25."""
+    random = torch.Generator().manual_seed(2)
+    centres = torch.randn(64, 768, generator=random)
+    x = centres[torch.randint(64, (16_384,), generator=random)]
+    x += 0.5 * torch.randn(x.shape, generator=random)
+    calls = {
+        "SOFM": lambda: vqtorch.SOFM((8, 8)).fit(x.to(device)).codebook.cpu(),
+        "MiniSom": lambda: with_minisom(x, 1, side=8),
+    }
+    calls["SOFM"]()
+    rows = []
+    for name, call in calls.items():
+        nodes, seconds = timed(call)
+        row = {"trainer": name, "MSE": float(errors(x, nodes)[0].mean()) / 768}
+        row |= {"topographic error": Lattice(8, 8).topographic_error(x, nodes)}
+        rows.append(row | {"seconds": seconds})
+    publish("training-clusters", {"8×8 maps": rows}, ["minisom"], device)
+
+
+def from_folder(remove_mean, device):
+    """From the files to 1,024 codewords of 4×4: in this process, and as whole programs."""
+    images, flags = data_folder("train"), ["--remove-mean"] * remove_mean
+
+    def library():
+        blocks = vqtorch.ImageBlocks(images, 4, remove_mean=remove_mean, device=device)
+        return vqtorch.LBG(1024).fit(blocks).codebook
+
+    with tempfile.TemporaryDirectory() as scratch:
+        model, array = Path(scratch, "model"), Path(scratch, "codebook.npy")
+        ours = "train", "codebook", images, "-o", model, "-f", "--size", "1024", "--device", device
+
+        def program(*words):
+            subprocess.run([sys.executable, *words, *flags], check=True, capture_output=True)
+
+        calls = {
+            "library": library,
+            "faiss": lambda: faiss_script.train(images, remove_mean),
+            "command": lambda: program("-m", "vqtorch", *ours),
+            "script": lambda: program(faiss_script.__file__, images, array),
+        }
+        seconds, _ = race(calls, rounds=2 if remove_mean else 1)
+        found = load_file(model)["codebook"], np.load(array)
+    x = torch.cat(list(vqtorch.ImageBlocks(images, 4, remove_mean=remove_mean)))
+    ours, theirs = (float(errors(x, codebook)[0].mean()) / 16 for codebook in found)
+    row = {"means": "removed" if remove_mean else "kept", "MSE": ours, "faiss's MSE": theirs}
+    return row | {f"{name} s": value for name, value in seconds.items()}
+
+
+def folder(device):
+    rows = [from_folder(remove_mean, device) for remove_mean in (True, False)]
+    publish("training-folder", {"folder": rows}, ["faiss-cpu"], device)
+
+
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (blocks, wide, clusters, folder)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--device", default="cpu", help="for vqtorch; the peers stay on the CPU")
+    given = parser.parse_args()
+    faiss.omp_set_num_threads(torch.get_num_threads())
+    for name in given.parts:
+        parts[name](given.device)

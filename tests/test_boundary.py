@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import vqtorch
 from vqtorch import kernels
+from vqtorch.codecs.cpvq import restoration
 from vqtorch.io import checkpoints
 from vqtorch.io.images import to_pillow
 
@@ -159,3 +160,14 @@ def test_the_readmes_example_runs_as_a_plain_script(method, tmp_path):
     command = [sys.executable, "-W", "ignore", "script.py"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (run.stdout, run.stderr) == (f"256 {70 * 64}\n", "")
+
+
+def test_cpvqs_filter_is_exact_on_tensor_cores():
+    random = torch.Generator().manual_seed(0)
+    x = torch.randint(-2047, 2048, (2, 9, 9), generator=random)
+    weights = torch.randint(-200, 200, (3, 2, 3, 3), generator=random)
+    weights[:, 0, 0, 0] = 4099  # more bits than TF32 has
+    with TensorCores() as seen:
+        sums = restoration._exact_convolution(x.float(), weights, weights[:, 1, 1, 1])
+    exact = torch.conv2d(x[None], weights, weights[:, 1, 1, 1], padding=1)[0]
+    assert seen.types == {torch.float32} and torch.equal(sums.long(), exact)

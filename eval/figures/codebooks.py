@@ -1,6 +1,6 @@
 """Search, codebook training, and how training scales."""
 
-from figures import cells, load, one, paragraphs, prose, show, table, timed_on
+from figures import cells, load, one, paragraphs, prose, show, table, timed_on, where
 
 
 def case(row):
@@ -9,19 +9,65 @@ def case(row):
 
 def search():
     results, columns = load("search"), {"nearest ms": "3", "faiss ms": "3", "speed-up": ".2f"}
+    noise = {case(row): show(row["speed-up"], ".2f") for row in results["noise"]}
     rows = [
-        [case(row), *cells(row, columns), show(noise["speed-up"], ".2f")]
-        for row, noise in zip(results["images"], results["noise"], strict=True)
+        [row["vectors"], case(row), *cells(row, columns), noise.pop(case(row), "")]
+        for row in results["images"]
     ]
     means = cells(results["geometric mean speed-up"][0], {"images": ".2f", "noise": ".2f"})
     wrong = sum(row["nearest wrong"] for row in results["images"] + results["noise"])
+    ours, theirs = (show(value, ".2f") for value in results["64 vectors"][0].values())
     return paragraphs(
         table(
-            "dimensions, codewords | `nearest`, ms | faiss, ms | speed-up | speed-up on noise",
-            [*rows, ["geometric mean", "", "", *means]],
+            "vectors | dimensions, codewords | `nearest`, ms | faiss, ms | speed-up | on noise",
+            [*rows, ["geometric mean", "", "", "", *means]],
         ),
-        prose(f"`nearest` differed from brute force on {wrong} vectors. {timed_on('search')}"),
+        prose(f"""`nearest` differed from brute force on {wrong} vectors. For 64 vectors against
+            1,024 codewords of 16, `predict` takes {ours} ms, and `torch.cdist` with `argmin`
+            {theirs}. {timed_on("search")}"""),
     )
+
+
+def from_folder():
+    def row(result):
+        pairs = ("MSE", "faiss's MSE"), ("library s", "faiss s"), ("command s", "script s")
+        texts = (
+            f"{result[a]:.1f} against {result[b]:.1f} ({result[a] / result[b]:.2f})"
+            for a, b in pairs
+        )
+        return [result["means"], *texts]
+
+    header = "blocks' means | MSE | seconds, after the imports | seconds, as whole programs"
+    return paragraphs(
+        table(header, map(row, load("training-folder")["folder"])),
+        prose(f"""The command also has to [import torch](#the-commands) and numba, which on so few
+            images costs more than it saves. {timed_on("training-folder")}"""),
+    )
+
+
+def wide_training():
+    results = load("training-wide")["codebooks"]
+    trainers = list(dict.fromkeys(row["trainer"] for row in results))
+
+    def cell(row):
+        distortion = row["share of faiss's distortion"]
+        return f"{distortion:.3f} in {show(row['seconds'], '3')}"
+
+    rows = (
+        [f"{kind}, {dims}", *map(cell, where(results, vectors=kind, dimensions=dims))]
+        for kind, dims in dict.fromkeys((row["vectors"], row["dimensions"]) for row in results)
+    )
+    header = "|".join(["vectors, dimensions", *trainers]).replace("LBG", "`LBG`")
+    return paragraphs(table(header, rows), timed_on("training-wide"))
+
+
+def clustered_maps():
+    ours, theirs = (
+        f"an MSE of {row['MSE']:.3f} and a topographic error of {row['topographic error']:.2f}"
+        for row in load("training-clusters")["8×8 maps"]
+    )
+    return prose(f"""On 64 well-separated clusters in 768 dimensions (`training.py clusters`), an 8×8
+        `SOFM` has {ours}; MiniSom has {theirs}. The clusters' own centres give 0.25.""")
 
 
 def codebook_training():
@@ -62,38 +108,35 @@ def costs():
     header = "case | search and sums, ns a vector | bytes reduced in a pass"
     return paragraphs(
         table(f"{header} | seconds, 20 → 200 images | peak MB, 20 → 200 images", rows),
-        prose(
-            f"Reading a 512×512 PNG takes {_reading():.1f} ms of one core. {timed_on('scaling')}"
-        ),
+        timed_on("scaling"),
     )
 
 
-def _reading():
-    (milliseconds,) = load("scaling")["reading"][0].values()
-    return milliseconds
-
-
 def estimate():
-    row = one(load("scaling")["search and sums"], dimensions=16, codewords=1024)
-    vectors = 10**6 * 128**2
-    reading, searching = 10**3 * _reading() / 64, vectors * row["ns a vector"] / 8e9
+    results = load("scaling")
+    row = one(results["search and sums"], dimensions=16, codewords=1024)
+    (stream,) = results["one read"]
+    reading = 10**3 * stream["ms an image, on one core"] / 64
+    # Sampling is on each process's own thread. The design sees the sample about four times.
+    sampling = 10**6 * 128**2 * stream["ns a vector to sample"] / 8e9
+    design = 4 * 2**20 * row["ns a vector"] / 1e9
     rows = [
-        ["reading", f"{_reading():.1f} ms an image, on 64 workers", f"{reading:.0f} s"],
         [
-            "search, at the CPU's rate",
-            "the measured one in each of 8 processes",
-            f"{searching:.0f} s",
+            "decoding and cutting",
+            f"{stream['ms an image, on one core']:.1f} ms an image, on 64 cores",
+            reading,
         ],
         [
-            "search, on the GPUs",
-            "2·16·1024 operations a vector, at 3 TFLOP/s each",
-            f"{vectors * 2 * 16 * 1024 / 24e12:.0f} s",
+            "sampling",
+            f"{stream['ns a vector to sample']:.0f} ns a vector, in 8 processes",
+            sampling,
         ],
+        ["the design", "four searches of the sample, no faster than on two cores", design],
     ]
     return paragraphs(
-        table("for one pass | assuming | time", rows),
-        prose(f"""Reading overlaps the search, so the training should take about
-            **{7 * reading / 60:.0f} minutes**, and be bound by decoding PNGs. If the GPUs were no
-            faster than two CPU cores each, it would take
-            {7 * max(reading, searching) / 60:.0f}."""),
+        table("step | assuming | time", ([*row[:2], f"{row[2]:.0f} s"] for row in rows)),
+        prose(f"""Sampling overlaps decoding, so the training should take about
+            **{(max(reading, sampling) + design) / 60:.0f} minutes**, and be bound by decoding PNGs.
+            The GPUs matter from effort 3 on, where every pass searches all the vectors: that would
+            take {10**6 * 128**2 * row["ns a vector"] / 8e9:.0f} s on two cores for each process."""),
     )

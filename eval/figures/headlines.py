@@ -10,10 +10,11 @@ def _gaps(rows, ahead, behind):
 
 
 def headlines():
-    shares = (
-        row["share of the peer's time"]
-        for row in where(load("training")["codebooks"], trainer="LBG")
+    narrow, wide = (
+        where(load(name)["codebooks"], trainer="LBG") for name in ("training", "training-wide")
     )
+    shares = [row["share of the peer's time"] for row in narrow]
+    shares += [row["share of faiss's time"] for row in wide]
     speed_up = load("search")["geometric mean speed-up"][0]["images"]
     colours = _gaps(load("palette")["Kodak"], "refined", "pngquant --speed 1")
     restored = where(load("deblock")["Kodak"], quality=10)
@@ -22,8 +23,8 @@ def headlines():
     return bullets(
         f"""**Compression.** The default codec, `cpvq`, needs {-saving("cpvq", "avif"):.0f}% fewer
         bits than AVIF on Kodak, and {-saving("cpvq", "jpeg"):.0f}% fewer than JPEG.""",
-        f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time.
-        `nearest` is exact, and {speed_up:.1f} times as fast as faiss's flat index.""",
+        f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time, from
+        3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast as faiss's flat index.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
         above ffmpeg's `spp`.""",

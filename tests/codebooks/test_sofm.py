@@ -109,3 +109,13 @@ def test_bfos_is_optimal_at_the_rate_that_it_reaches(seed, budget):
     rivals = [outcome(list(bits)) for bits in itertools.product(range(5), repeat=4)]
     assert budget - 4 * shares.max() <= rate <= budget + 1e-9
     assert error == pytest.approx(min(d for r, d in rivals if r <= rate + 1e-12))
+
+
+@pytest.mark.parametrize("ring", [False, True])
+def test_reseating_puts_swapped_nodes_back(ring):
+    lattice = Lattice(1, 12, ring=True) if ring else Lattice(3, 4, gaussian=True)
+    angles = torch.arange(12) * np.pi / 6
+    grid = torch.cartesian_prod(torch.arange(3.0), torch.arange(4.0))
+    nodes = torch.stack([angles.cos(), angles.sin()], 1) if ring else grid
+    swapped = nodes[[0, 10, 2, 3, 4, 5, 6, 7, 8, 9, 1, 11]]
+    assert torch.equal(lattice.reseat(swapped, torch.tensor([1])), nodes)

@@ -83,3 +83,15 @@ def test_reference_stays_on_the_device_and_reads_no_value():
         ]
     assert [list(r.shape) for r in results] == [[5000], [2048, 65], [5000], [2048, 63]]
     assert all(result.is_cuda for result in results)
+
+
+@given(count=st.integers(1, 1500), size=st.integers(1, 9), seed=st.integers(0, 99))
+def test_sums_by_segments_with_empty_and_crowded_cells(count, size, seed):
+    random = np.random.default_rng(seed)
+    index = np.minimum(random.geometric(0.7, count) * 2 - 2, size - 1)
+    index[: 256 * (seed % 3)] = 0  # so that a cell may end just at a cut
+    values, expected = random.integers(9, size=(count, 2)), np.zeros((size, 2))
+    np.add.at(expected, index, values)
+    assert np.array_equal(
+        reference.add_up(torch.tensor(values), torch.tensor(index), size), expected
+    )

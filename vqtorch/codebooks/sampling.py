@@ -51,7 +51,8 @@ def _put(store: Tensor, slots: np.ndarray, new: Tensor, rows: np.ndarray) -> Non
 
 def _records(tensor: Tensor) -> np.ndarray:
     """Each row as one item of bytes, which NumPy moves at once, whatever the type."""
-    raw = tensor.view(len(tensor), -1).view(torch.uint8).numpy()
+    width = tensor[0].numel()
+    raw = tensor.as_strided((len(tensor), width), (width, 1)).view(torch.uint8).numpy()
     return raw.view(f"V{raw.shape[1]}")[:, 0]
 
 

@@ -57,8 +57,7 @@ class Encoder:
     def __call__(self, quality: float) -> tuple[list[bytes], Tensor]:
         payloads, images, step, model = [], [], step_of(quality), self.model
         for axes, planes in zip(self.axes, self.planes, strict=True):
-            with torch.autocast(model.device.type, enabled=False):
-                canvas = search(planes, self.size, step, model, EFFORTS[self.effort - 1])
+            canvas = search(planes, self.size, step, model, EFFORTS[self.effort - 1])
             correction = restoration.correction(canvas, model.layers, _filter(model).tile)
             header = Header(step, _strengths(planes, canvas, correction), axes)
             payloads.append(header.pack() + syntax.write(model.tables, canvas))
