@@ -94,12 +94,29 @@ def lowest():
         call("git", "clone", "--quiet", HERE.parent, "clone", where=scratch)
         venv.create(scratch / "environment", with_pip=True)
         python, clone = (scratch / "environment" / "bin" / "python", "-m"), scratch / "clone"
-        call(*python, "pip", "install", "--quiet", *CONSTRAINTS, *pins, "-e", ".", where=clone)
+        call(
+            *python,
+            "pip",
+            "install",
+            "--quiet",
+            "--no-compile",
+            *CONSTRAINTS,
+            *pins,
+            "-e",
+            ".",
+            where=clone,
+        )
         os.environ |= {"VQTORCH_DATA": str(DATA), "OMP_NUM_THREADS": "1"}
-        call(*python, "pytest", "-q", "-n", "auto", "--junitxml", "report.xml", where=clone)
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        # That one test reads the results that this run is about to write.
+        options = "-q", "-n", "auto", "-k", "not the_manuals_figures", "--junitxml", "report.xml"
+        subprocess.run([*python, "pytest", *options, "--durations", "30"], cwd=clone)
         (suite,) = ElementTree.parse(clone / "report.xml").getroot()
-    skipped = int(suite.get("skipped"))
-    row = {"passed": int(suite.get("tests")) - skipped, "skipped": skipped, "pins": " ".join(pins)}
+    total, skipped, *faults = (
+        int(suite.get(n)) for n in ("tests", "skipped", "failures", "errors")
+    )
+    row = {"passed": total - skipped - sum(faults), "skipped": skipped, "failed": sum(faults)}
+    row["pins"] = " ".join(pins)
     publish("installs-lowest", {"tests": [row]})
 
 

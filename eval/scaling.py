@@ -80,7 +80,7 @@ def cost(dims, size):
 def one_read(paths):
     torch.set_num_threads(1)
     blocks = vqtorch.ImageBlocks(paths, 4, workers=0)
-    batches, cutting = timed(lambda: list(blocks.stored()))
+    batches, cutting = timed(lambda: list(blocks._stored()))
     reservoir = Reservoir(1 << 20, torch.Generator())
     _, sampling = timed(lambda: deque(map(reservoir.add, 10 * batches), maxlen=0))
     return {

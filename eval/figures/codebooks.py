@@ -66,8 +66,8 @@ def clustered_maps():
         f"an MSE of {row['MSE']:.3f} and a topographic error of {row['topographic error']:.2f}"
         for row in load("training-clusters")["8×8 maps"]
     )
-    return prose(f"""On 64 well-separated clusters in 768 dimensions (`training.py clusters`), an 8×8
-        `SOFM` has {ours}; MiniSom has {theirs}. The clusters' own centres give 0.25.""")
+    return prose(f"""On 64 well-separated clusters in 768 dimensions (`training.py clusters`), an
+        8×8 `SOFM` has {ours}; MiniSom has {theirs}. The clusters' own centres give 0.25.""")
 
 
 def codebook_training():
@@ -119,6 +119,7 @@ def estimate():
     reading = 10**3 * stream["ms an image, on one core"] / 64
     # Sampling is on each process's own thread. The design sees the sample about four times.
     sampling = 10**6 * 128**2 * stream["ns a vector to sample"] / 8e9
+    searching = 10**6 * 128**2 * row["ns a vector"] / 8e9
     design = 4 * 2**20 * row["ns a vector"] / 1e9
     rows = [
         [
@@ -138,5 +139,5 @@ def estimate():
         prose(f"""Sampling overlaps decoding, so the training should take about
             **{(max(reading, sampling) + design) / 60:.0f} minutes**, and be bound by decoding PNGs.
             The GPUs matter from effort 3 on, where every pass searches all the vectors: that would
-            take {10**6 * 128**2 * row["ns a vector"] / 8e9:.0f} s on two cores for each process."""),
+            take {searching:.0f} s on two cores for each process."""),
     )

@@ -24,7 +24,8 @@ def headlines():
         f"""**Compression.** The default codec, `cpvq`, needs {-saving("cpvq", "avif"):.0f}% fewer
         bits than AVIF on Kodak, and {-saving("cpvq", "jpeg"):.0f}% fewer than JPEG.""",
         f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time, from
-        3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast as faiss's flat index.""",
+        3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast
+        as faiss's flat index.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
         above ffmpeg's `spp`.""",

@@ -122,9 +122,7 @@ def test_a_loader_of_vectors_and_labels(kind):
     assert torch.equal(kind(6).fit(loader).codebook, kind(6).fit(x.split(300)).codebook)
 
 
-@pytest.mark.parametrize(
-    ("kind", "dims"), [(LBG(64), 8), (LBG(64), 300), (SOFM((8, 8)), 300)], ids=str
-)
+@pytest.mark.parametrize(("kind", "dims"), [(LBG(64), 8), (LBG(64), 300), (SOFM((8, 8)), 300)])
 def test_well_separated_clusters_each_get_a_codeword(kind, dims):
     x = clusters(3000, dims, centres=64)  # of unit variance
     assert len(kind.fit(x).predict(x).unique()) == 64

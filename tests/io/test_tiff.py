@@ -19,7 +19,7 @@ from vqtorch.io.images import to_pillow
 COLOUR = scene(3, 20, 33).permute(1, 2, 0).numpy().copy()
 COLOUR[0, 0], COLOUR[0, 1] = 0, 255
 GREY = COLOUR[..., :1]
-DEEP = COLOUR * np.uint16(257)
+DEEP = COLOUR.astype(np.uint16) * 257
 
 
 def read(data, **options):
@@ -119,7 +119,7 @@ NARROW = {
 @pytest.mark.parametrize("format", NARROW)
 def test_samples_that_fill_little_of_their_type(format):
     save, expected = NARROW[format]
-    data = bytes(save(expected * np.uint16(16)))
+    data = bytes(save(expected.astype(np.uint16) * 16))
     pixels, (notice,) = read(data)
     assert np.array_equal(pixels, np.rint(expected * (16 / 257)))
     assert "from 0 to 4080, so only 17 levels are left" in notice and "--range" in notice
@@ -137,7 +137,7 @@ def test_a_range_is_in_the_files_own_values(kind, black, step):
 
 
 def test_a_range_leaves_alpha_and_a_flat_picture_alone():
-    samples = np.concatenate([GREY * np.uint16(4), DEEP[..., 1:2]], 2)
+    samples = np.concatenate([GREY.astype(np.uint16) * 4, DEEP[..., 1:2]], 2)
     data = tiff(samples, photometric="minisblack", extrasamples=["unassalpha"])
     check(data, COLOUR[..., :2], range="auto")
     check(tiff(np.full((2, 2), 2570, np.uint16)), np.full((2, 2, 1), 10), range="auto")
@@ -175,7 +175,9 @@ def test_more_bands_than_channels(photometric, extras, used, words, planar, capf
 
 
 def test_premultiplied_alpha_is_undone_before_the_bits_are_cut():
-    samples = np.concatenate([COLOUR * np.uint16(2), np.full((20, 33, 1), 510, np.uint16)], 2)
+    samples = np.concatenate(
+        [COLOUR.astype(np.uint16) * 2, np.full((20, 33, 1), 510, np.uint16)], 2
+    )
     pixels, _ = read(tiff(samples, photometric="rgb", extrasamples=["assocalpha"]))
     assert np.array_equal(pixels[..., :3], COLOUR) and (pixels[..., 3] == 2).all()
 
@@ -265,7 +267,7 @@ def test_tiles_and_bands_count_toward_the_limit():
 
 def test_the_option_reaches_every_reader(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tifffile.imwrite("deep.tif", GREY[..., 0] * np.int16(16) - 100)
+    tifffile.imwrite("deep.tif", GREY[..., 0].astype(np.int16) * 16 - 100)
     tifffile.imwrite("plain.tif", GREY[..., 0])
     for command in ("encode", "palette", "deblock --strength 1", "train codebook --size 2"):
         result = cli(*command.split(), "deep.tif", "-o", "a", "-f", "--range", "-100:3980")

@@ -91,6 +91,9 @@ def _bars(wanted: bool = True) -> Iterator[rich.progress.Progress]:
         redirect_stdout=sys.stdout.isatty(),
         disable=not (wanted and sys.stderr.isatty()),
     )
+    if bars.disable:  # older versions of rich would still print an empty line
+        yield bars
+        return
     with interrupts.on_ctrl_c(bars.stop), bars:  # which gives the cursor back
         yield bars
 

@@ -29,15 +29,15 @@ class Blocks(Packed):
 
     @public
     def __iter__(self) -> Iterator[Tensor]:
-        yield from map(self.widen, self.stored())
+        yield from map(self._widen, self._stored())
 
-    def stored(self) -> Iterator[Tensor]:
+    def _stored(self) -> Iterator[Tensor]:
         device, dims = self._images.device, self._block**2 * (3 if self._rgb else 1)
         size = max(1, (BATCH_VALUES if device.type == "cpu" else GPU_BATCH_VALUES) // dims)
         for rows in rebatch(self._images.on_host(self._cut), size, np.concatenate):
             yield self._images.moved(self._images.pinned(torch.from_numpy(rows)))
 
-    def widen(self, rows: Tensor) -> Tensor:
+    def _widen(self, rows: Tensor) -> Tensor:
         x = rows.float()
         return x.sub_(x.mean(1, keepdim=True)) if self._remove_mean else x
 

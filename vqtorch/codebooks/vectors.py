@@ -43,14 +43,17 @@ class Batch(NamedTuple):
 
 
 class Packed(ABC):
-    """A stream that is costly to read and the same each time, and whose vectors come from bytes."""
+    """A stream that is costly to read and the same each time, and whose vectors come from bytes.
+
+    Its methods are private only because `ImageBlocks`, which is public, has them.
+    """
 
     @abstractmethod
-    def stored(self) -> Iterator[Tensor]:
+    def _stored(self) -> Iterator[Tensor]:
         """Batches of rows, uint8 [N, D]."""
 
     @abstractmethod
-    def widen(self, rows: Tensor) -> Tensor:
+    def _widen(self, rows: Tensor) -> Tensor:
         """Their vectors, float32 [N, D]."""
 
 
@@ -94,7 +97,7 @@ class Vectors:
         self._packed = x if isinstance(x, Packed) and weights is None else None
         self._may_cache = self._packed is not None
         if self._packed is not None:
-            self.widen = self._packed.widen
+            self.widen = self._packed._widen
 
     def batches(self, inspect: bool = True) -> Iterator[Batch]:
         """As float32 or float64."""
@@ -134,7 +137,7 @@ class Vectors:
         """If it fits the budget, it is kept, and never read again."""
         kept: list[Batch] = []
         room = CACHE_BYTES
-        for rows in source.stored():
+        for rows in source._stored():
             room -= rows.nbytes
             self._may_cache &= room >= 0
             kept.append(Batch(rows, None))

@@ -78,8 +78,8 @@ class Searcher:
         codewords = codebook.double()
         origin = central(codewords).to(torch.promote_types(like.dtype, torch.float32))
         centred = codewords - origin
-        slopes, offsets = (-2 * centred.T).float(), centred.square().sum(1).float()
-        self.layout = [tensor.contiguous() for tensor in (codewords, origin, slopes, offsets)]
+        slopes = (-2 * centred.T).float().clone(memory_format=torch.contiguous_format)
+        self.layout = codewords, origin, slopes, centred.square().sum(1).float()
         self.size, self.dims = codebook.shape
 
     def search(self, x: Tensor) -> tuple[Tensor, Tensor]:

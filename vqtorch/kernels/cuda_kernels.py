@@ -57,8 +57,8 @@ def search(
     limit = tl.where(radius + energy < 1e36, limit, float("inf"))[:, None]  # near overflow
 
     # The next codeword to measure in each column; `size` or more if there is none.
-    crowded = ~(second > limit)
-    waiting = tl.where(crowded, columns, tl.where(best > limit, size, winners))
+    single = second > limit
+    waiting = tl.where(single, tl.where(best > limit, size, winners), columns)
     word = tl.min(waiting, 1)
     label = tl.minimum(word, size - 1)
     nearest = tl.full([ROWS], float("inf"), tl.float64)
@@ -67,7 +67,7 @@ def search(
         closer = (word < size) & (measured < nearest)
         label = tl.where(closer, word, label)
         nearest = tl.where(closer, measured, nearest)
-        following = tl.where(crowded, waiting + COLUMNS, size)
+        following = tl.where(single, size, waiting + COLUMNS)
         waiting = tl.where(waiting == word[:, None], following, waiting)
         word = tl.min(waiting, 1)
     tl.store(index + rows, label.to(tl.int64), places < count)
