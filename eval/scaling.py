@@ -1,4 +1,7 @@
-"""How `vqtorch train` grows from 20 images to 200, and what a pass costs. Needs Linux's /proc."""
+"""How `vqtorch train` grows from 20 images to 200, and what a pass costs. Needs Linux's /proc.
+
+With the argument `codec` it runs a codec's trainer, in place of the codebooks'.
+"""
 
 import subprocess
 import sys
@@ -20,8 +23,8 @@ JOBS = {
     "16, 256": "codebook --block 4 --remove-mean --size 256",
     "16, 1024": "codebook --block 4 --remove-mean --size 1024",
     "64, 1024": "codebook --block 8 --remove-mean --size 1024",
-    "sofm": "sofm --passes 1 --codebook-bits 7",
 }
+CODEC = {"sofm": "sofm --passes 1 --codebook-bits 7"}
 
 
 def megabytes(pid):
@@ -50,9 +53,9 @@ def run(job, images):
         return time.perf_counter() - start, peak
 
 
-def growth(paths):
-    run(JOBS["16, 256"], paths[:2])  # a warm-up
-    for name, job in JOBS.items():
+def growth(paths, jobs):
+    for name, job in jobs.items():
+        run(job, paths[:2])  # a warm-up
         (few_seconds, few_peak), (seconds, peak) = run(job, paths[:20]), run(job, paths[:200])
         yield {
             "case": name,
@@ -91,7 +94,11 @@ def one_read(paths):
 
 def main():
     paths, threads = sorted(folder("train").glob("*.png")), torch.get_num_threads()
-    tables = {"growth": list(growth(paths))}  # first, while this process maps little that they do
+    if sys.argv[1:] == ["codec"]:
+        publish("scaling-codec", {"growth": list(growth(paths, CODEC))})
+        return
+    # First, while this process maps little that they do.
+    tables = {"growth": list(growth(paths, JOBS))}
     tables |= {
         "search and sums": [cost(*case) for case in SEARCH_CASES],
         "one read": [one_read(paths)],

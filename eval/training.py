@@ -1,6 +1,6 @@
 """`LBG` beside faiss, scikit-learn and SuperKMeans, and `SOFM` beside MiniSom.
 
-Name a part for only that: `blocks`, `wide`, `clusters` or `folder`.
+Name a part for only that: `folder`, `blocks`, `thorough`, `wide`, `maps` or `clusters`.
 """
 
 import argparse
@@ -49,30 +49,15 @@ def with_faiss(x, size):
     return trainer.centroids
 
 
-def codebooks(x, size, device):
-    there, higher = x.to(device), f"LBG, effort {HIGHER_EFFORT}"
-    seconds, found = race(
-        {
-            "LBG": lambda: vqtorch.LBG(size).fit(there).codebook,
-            "faiss": lambda: with_faiss(x, size),
-        },
-        rounds=2,
-    )
-    slow = {
-        higher: lambda: vqtorch.LBG(size, effort=HIGHER_EFFORT).fit(there).codebook,
-        "scikit-learn": lambda: (
-            KMeans(size, max_iter=25, n_init=1, random_state=0).fit(x.numpy()).cluster_centers_
-        ),
-    }
-    for name, call in slow.items():
-        found[name], seconds[name] = timed(call)
-
-    for name, peer in {
-        "LBG": "faiss",
-        "faiss": "faiss",
-        higher: "scikit-learn",
-        "scikit-learn": "scikit-learn",
-    }.items():
+def codebooks(x, size, calls, rounds):
+    """A row for each of two trainers, of which the second is the peer."""
+    if rounds:
+        seconds, found = race(calls, rounds)
+    else:
+        runs = {name: timed(call) for name, call in calls.items()}
+        found, seconds = ({name: run[n] for name, run in runs.items()} for n in (0, 1))
+    _, peer = calls
+    for name in calls:
         error, dead = errors(x, found[name])
         yield {
             "dimensions": x.shape[1],
@@ -85,6 +70,14 @@ def codebooks(x, size, device):
         }
 
 
+def with_lbg(x, size, device, effort=2):
+    return vqtorch.LBG(size, effort=effort).fit(x.to(device)).codebook
+
+
+def with_scikit_learn(x, size):
+    return KMeans(size, max_iter=25, n_init=1, random_state=0).fit(x.numpy()).cluster_centers_
+
+
 def with_minisom(x, sigma, side=16):
     som = MiniSom(side, side, x.shape[1], sigma=sigma, random_seed=0)
     som.random_weights_init(x.numpy())
@@ -92,7 +85,7 @@ def with_minisom(x, sigma, side=16):
     return torch.from_numpy(som.get_weights()).flatten(0, 1)
 
 
-def maps(x, device, smooth):
+def maps_of(x, device, smooth):
     """Both with their defaults and, if `smooth`, both with a wider neighbourhood too."""
     there = x.to(device)
     calls = {
@@ -116,27 +109,41 @@ def maps(x, device, smooth):
         }
 
 
+def on_blocks(trainers, rounds):
+    rows = []
+    for dims, size in SEARCH_CASES:
+        x = image_vectors(dims)
+        for train in trainers.values():
+            train(x[:9999], 64)  # a warm-up
+        calls = {name: partial(train, x, size) for name, train in trainers.items()}
+        rows += codebooks(x, size, calls, rounds)
+    return {"codebooks": rows}
+
+
 def blocks(device):
-    vectors = {dims: image_vectors(dims) for dims in dict(SEARCH_CASES)}
-    for quantizer in (vqtorch.LBG(8, effort=HIGHER_EFFORT), KMeans(8)):
-        quantizer.fit(vectors[16][:9999].numpy())  # a warm-up
-    tables = {
-        "codebooks": [
-            row for dims, size in SEARCH_CASES for row in codebooks(vectors[dims], size, device)
-        ],
-        "16×16 maps": [
-            row for dims, x in vectors.items() for row in maps(x, device, smooth=dims == 16)
-        ],
-    }
-    publish("training", tables, ["faiss-cpu", "scikit-learn", "minisom"], device)
+    trainers = {"LBG": partial(with_lbg, device=device), "faiss": with_faiss}
+    publish("training", on_blocks(trainers, rounds=1), ["faiss-cpu"], device)
+
+
+def thorough(device):
+    ours = partial(with_lbg, device=device, effort=HIGHER_EFFORT)
+    trainers = {f"LBG, effort {HIGHER_EFFORT}": ours, "scikit-learn": with_scikit_learn}
+    publish("training-thorough", on_blocks(trainers, rounds=0), ["scikit-learn"], device)
+
+
+def maps(device):
+    each = (maps_of(image_vectors(dims), device, smooth=dims == 16) for dims in dict(SEARCH_CASES))
+    publish(
+        "training-maps", {"16×16 maps": [r for rows in each for r in rows]}, ["minisom"], device
+    )
 
 
 def wide(device):
     """One run of each, after a small one that warms it up."""
     trainers = {
-        "LBG": lambda x, size: vqtorch.LBG(size).fit(x.to(device)).codebook,
+        "LBG": partial(with_lbg, device=device),
         "faiss": with_faiss,
-        "LBG, effort 1": lambda x, size: vqtorch.LBG(size, effort=1).fit(x.to(device)).codebook,
+        "LBG, effort 1": partial(with_lbg, device=device, effort=1),
         "SuperKMeans": lambda x, size: SuperKMeans(size, x.shape[1]).train(x.numpy()),
     }
     rows = []
@@ -209,7 +216,7 @@ def folder(device):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (blocks, wide, clusters, folder)}
+    parts = {part.__name__: part for part in (folder, blocks, thorough, wide, maps, clusters)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--device", default="cpu", help="for vqtorch; the peers stay on the CPU")

@@ -71,7 +71,7 @@ def clustered_maps():
 
 
 def codebook_training():
-    results = load("training")["codebooks"]
+    results = load("training")["codebooks"] + load("training-thorough")["codebooks"]
     rows = [
         [
             name,
@@ -89,13 +89,15 @@ def codebook_training():
 def maps():
     columns = {"dimensions": "", "trainer": "", "quantization error": ".2f"}
     columns |= {"topographic error": ".3f", "seconds": "3"}
-    return table("|".join(columns), (cells(row, columns) for row in load("training")["16×16 maps"]))
+    return table(
+        "|".join(columns), (cells(row, columns) for row in load("training-maps")["16×16 maps"])
+    )
 
 
 def costs():
     results, rows = load("scaling"), []
     passes = {case(row): row for row in results["search and sums"]}
-    for row in results["growth"]:
+    for row in results["growth"] + load("scaling-codec")["growth"]:
         name, columns = row["case"], {"ns a vector": ".0f", "bytes reduced in a pass": ","}
         rows.append(
             [

@@ -32,10 +32,11 @@ def growth():
 def fuzz():
     results, faults = load("fuzz")["fuzz"], ("crashes", "hangs", "tracebacks", "stray lines")
     columns = {"parser": "", "inputs": ",", "refused": ","}
-    rows = ([*cells(row, columns), sum(row[fault] for fault in faults)] for row in results)
+    rows = ([*cells(row, columns), sum(row.get(fault, 0) for fault in faults)] for row in results)
+    contained = sum(row.get("contained", 0) for row in results)
     return paragraphs(
         table("|".join([*columns, "faults"]), rows),
-        prose(f"""Of the refusals, {sum(row["contained"] for row in results)} came from a decoder's
+        prose(f"""Of the refusals, {contained} came from a decoder's
             death in [its helper process](inputs.md#damaged-files)."""),
     )
 

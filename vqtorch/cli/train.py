@@ -116,7 +116,7 @@ def deblock(
     request: options.Training,
     width: Annotated[int, typer.Option(help="The network's channels at half resolution.")] = 48,
     depth: Annotated[int, typer.Option(help="Its residual blocks at quarter resolution.")] = 2,
-    rounds: Annotated[int, typer.Option(help="Each draws new patches from all the images.")] = 20,
+    rounds: Annotated[int, typer.Option(help="Each draws new patches from the images.")] = 20,
     steps: Annotated[int, typer.Option(help="Updates in a round.")] = 500,
     batch: Annotated[int, typer.Option(help="64×64 patches in an update.")] = 8,
 ) -> None:

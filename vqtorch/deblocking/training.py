@@ -27,7 +27,7 @@ WARM_UP = 100  # steps
 class Settings:
     width: int = 48
     depth: int = 2
-    rounds: int = 20  # each draws new patches from all the images
+    rounds: int = 20  # each draws new patches from the images
     steps: int = 500  # in a round
     batch: int = 8  # patches in a step, over all processes
 
