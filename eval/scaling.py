@@ -1,6 +1,7 @@
 """How `vqtorch train` grows from 20 images to 200, and what a pass costs. Needs Linux's /proc.
 
-With the argument `codec` it runs a codec's trainer, in place of the codebooks'.
+With the argument `codec` it runs a codec's trainer, in place of the codebooks'. With `read` it
+times the steps of the one read, on one core.
 """
 
 import subprocess
@@ -93,17 +94,16 @@ def one_read(paths):
 
 
 def main():
-    paths, threads = sorted(folder("train").glob("*.png")), torch.get_num_threads()
+    paths = sorted(folder("train").glob("*.png"))
     if sys.argv[1:] == ["codec"]:
         publish("scaling-codec", {"growth": list(growth(paths, CODEC))})
         return
+    if sys.argv[1:] == ["read"]:
+        publish("scaling-read", {"one read": [one_read(paths)]})
+        return
     # First, while this process maps little that they do.
     tables = {"growth": list(growth(paths, JOBS))}
-    tables |= {
-        "search and sums": [cost(*case) for case in SEARCH_CASES],
-        "one read": [one_read(paths)],
-    }
-    torch.set_num_threads(threads)
+    tables |= {"search and sums": [cost(*case) for case in SEARCH_CASES]}
     publish("scaling", tables)
 
 

@@ -38,7 +38,7 @@ def compare(kind, x, size, device):
 
     seconds, found = race(
         {"ours": lambda: vqtorch.nearest(*there), "faiss": lambda: flat.search(x.numpy(), 1)[1]},
-        rounds=9 if x.shape[1] <= 16 else 5,
+        rounds=9 if x.shape[1] <= 16 else 3,
     )
     truth = brute_force(x, codebook)
     return {

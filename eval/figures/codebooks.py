@@ -117,7 +117,7 @@ def costs():
 def estimate():
     results = load("scaling")
     row = one(results["search and sums"], dimensions=16, codewords=1024)
-    (stream,) = results["one read"]
+    (stream,) = load("scaling-read")["one read"]
     reading = 10**3 * stream["ms an image, on one core"] / 64
     # Sampling is on each process's own thread. The design sees the sample about four times.
     sampling = 10**6 * 128**2 * stream["ns a vector to sample"] / 8e9
