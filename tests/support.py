@@ -35,7 +35,7 @@ def scene(channels=3, height=96, width=128, seed=0):
     for _ in range(8):
         cy, cx, radius = random.uniform(0, side, 3)
         image += random.normal(0, 25, (channels, 1, 1)) * (np.hypot(y - cy, x - cx) < radius / 3)
-    return torch.from_numpy(image[:, :height, :width].clip(0, 255).round().astype(np.uint8))
+    return torch.from_numpy(image[:, :height, :width].clip(0, 255).round().astype(np.uint8, "C"))
 
 
 def jpeg(image, quality=15, **options):

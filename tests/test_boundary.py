@@ -67,6 +67,7 @@ def test_another_default_device_does_not_move_the_work():
     assert data == vqtorch.encode(public_calls.IMAGE, "sofm")
 
 
+@pytest.mark.slow
 def test_four_threads_from_a_cold_start():
     run = subprocess.run([sys.executable, public_calls.__file__], capture_output=True, text=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, "differ: []\n", "")
@@ -108,7 +109,8 @@ class TensorCores(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if re.match(r"aten\.(convolution|(add|b)?mm)", str(func)):
             self.types.add(args[0].dtype)
-            args = [self.rounded(x) for x in args]
+            addends = int("addmm" in str(func))  # what a product is added to keeps all its bits
+            args = [*args[:addends], *map(self.rounded, args[addends:])]
         return func(*args, **kwargs or {})
 
     @staticmethod

@@ -41,13 +41,11 @@ def fuzz():
     )
 
 
-def bounds():
-    (tests,) = load("installs-lowest")["tests"]
+def wheels():
     *others, last = (row["platform"] for row in load("installs-wheels")["wheels"])
-    return prose(f"""With every dependency but torch at its lower bound (`installs.py lowest`),
-        {tests["passed"]:,} tests pass, {tests["skipped"]} skip and {tests["failed"]} fail. For
-        Python 3.11 every dependency has a wheel for {", ".join(others)} and {last}
-        (`installs.py wheels`), but the tests have run only on x86-64 Linux.""")
+    return prose(f"""For Python 3.11 every dependency has a wheel for {", ".join(others)} and {last}
+        (`installs.py wheels`), but the tests have run only on x86-64 Linux. `installs.py lowest`
+        runs them with every dependency but torch at its lower bound.""")
 
 
 def installs():

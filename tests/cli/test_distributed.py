@@ -84,6 +84,7 @@ def test_two_processes_reach_the_distortion_of_one(cli, images, tmp_path, option
     )
 
 
+@pytest.mark.slow
 def test_two_processes_train_a_codec_as_well_as_one(cli, images, tmp_path):
     assert cli("train", *CODEC, images, "-o", tmp_path / "one").code == 0
     torchrun(*CODEC, images, "-o", tmp_path / "two")
@@ -129,6 +130,7 @@ def test_two_processes_train_a_deblocker_as_well_as_one(cli, images, tmp_path):
         (DEBLOCK, "training 2/"),
     ],
 )
+@pytest.mark.slow
 def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, moment, threads):
     threads(1)  # as in the killed process: a network's sums depend on it
     assert cli("train", *kind, images, "-o", tmp_path / "whole").code == 0
@@ -146,6 +148,7 @@ def test_killed_and_resumed_gives_the_same_model(cli, images, tmp_path, kind, mo
     assert not (tmp_path / "m.resume").exists()
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_job_which_then_resumes(images, tmp_path):
     common = (*CODEC, images, "--passes", 6, "--save-every", 0)
     first, second = by_hand(*common, "-o", tmp_path / "m")

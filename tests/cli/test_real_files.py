@@ -25,6 +25,7 @@ def close(a, b, decibels):
     return torch.equal(a, b) or psnr(a, b) > decibels
 
 
+@pytest.mark.slow
 def test_encode_and_decode(cli, tmp_path):
     assert cli("encode", FILES, "-o", tmp_path / "vq", "--quality", 75, "--effort", 1).code == 0
     assert cli("decode", tmp_path / "vq", "-o", tmp_path / "png").code == 0
@@ -45,6 +46,7 @@ def test_palette(cli, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["learned", "boundary"])
+@pytest.mark.slow
 def test_deblock(cli, tmp_path, method):
     assert cli("deblock", FILES / "jpeg", "-o", tmp_path, "--method", method).code == 0
     for name, before, after in pairs(FILES / "jpeg", tmp_path):

@@ -152,6 +152,7 @@ def test_the_picture_of_the_modes():
     assert (red > 2 * torch.maximum(green, blue)).all()
 
 
+@pytest.mark.slow
 def test_real_residuals_beat_the_laplacian_model_and_training_resumes(tmp_path):
     def bars(seed):
         """Upright, so that residuals are far from the model's independent noise."""

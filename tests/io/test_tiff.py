@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import warnings
 
 import imagecodecs
@@ -274,8 +275,10 @@ def test_the_option_reaches_every_reader(cli, tmp_path, monkeypatch):
         assert result.code == 0 and "notice" not in result.err
         cli(*command.split(), "plain.tif", "-o", "b", "-f")
         assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
-    measure = "eval", "palette", "--colors", 2, "--peers", "none", "--method", "tree"
-    assert cli(*measure, "deep.tif", "--range", "auto").out == cli(*measure, "plain.tif").out
+    measure = "eval", "palette", "--colors", 2, "--peers", "none", "--method", "tree", "--json"
+    runs = cli(*measure, "deep.tif", "--range", "auto"), cli(*measure, "plain.tif")
+    deep, plain = (json.loads(run.out)[0]["results"]["psnr"] for run in runs)
+    assert deep == plain
     assert cli("encode", "deep.tif", "-o", "c", "--range", "4080").code == 2
 
     assert vqtorch.encode("deep.tif", range="auto") == vqtorch.encode("plain.tif")

@@ -27,12 +27,13 @@ def inputs(context: typer.Context, given: Any) -> Any:
 
     A pipe can be read only once, and the readers look at a file several times.
     """
-    if context.resilient_parsing or given is None:
+    if context.resilient_parsing:
         return given
     if isinstance(given, Path):
         return Path(_spooled(context, str(given)))
-    spooled = {name: _spooled(context, name) for name in dict.fromkeys(given)}
-    return [spooled[name] for name in given]
+    names = given or []
+    spooled = {name: _spooled(context, name) for name in dict.fromkeys(names)}
+    return [spooled[name] for name in names]
 
 
 def _spooled(context: typer.Context, name: str) -> str:
