@@ -9,6 +9,11 @@ from torch import Tensor
 from vqtorch import kernels
 
 
+def numpy_generator(random: torch.Generator) -> np.random.Generator:
+    """One that is seeded by a draw from `random`."""
+    return np.random.default_rng(int(torch.randint(1 << 62, (), generator=random)))
+
+
 class Reservoir:
     """A uniform sample of the rows that it is given (Vitter's algorithm R, a batch at a time).
 
@@ -17,7 +22,7 @@ class Reservoir:
 
     def __init__(self, size: int, random: torch.Generator) -> None:
         self.size, self.seen = size, 0
-        self._random = np.random.default_rng(int(torch.randint(1 << 62, (), generator=random)))
+        self._random = numpy_generator(random)
         self._stores: list[Tensor] = []
 
     def add(self, *columns: Tensor) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from vqtorch import kernels
 from vqtorch.codebooks.arrays import as_numbers, as_vectors, finite, is_one_array, widened
-from vqtorch.codebooks.sampling import Distinct, Reservoir
+from vqtorch.codebooks.sampling import Distinct, Reservoir, numpy_generator
 from vqtorch.errors import Error
 from vqtorch.training import Team
 
@@ -197,7 +197,7 @@ class Vectors:
     def draw(self, size: int, random: torch.Generator) -> Batch:
         """At most `size` of them, none twice, in random order."""
         assert self.whole is not None
-        numbers = np.random.default_rng(int(torch.randint(1 << 62, (), generator=random)))
+        numbers = numpy_generator(random)
         rows = numbers.choice(len(self), min(size, len(self)), replace=False)
         return self._wide(self.whole.take(torch.from_numpy(rows).to(self.whole.x.device)))
 
