@@ -77,6 +77,7 @@ class Tables(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Model:
     tensors: dict[str, Tensor]
+    source: "Model | None" = None  # that it was moved from: its tables need not be read back
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "Model":
@@ -100,7 +101,7 @@ class Model:
         return cls(checkpoint.tensors)
 
     def to(self, device: torch.device) -> "Model":
-        return Model({name: tensor.to(device) for name, tensor in self.tensors.items()})
+        return Model({name: tensor.to(device) for name, tensor in self.tensors.items()}, self)
 
     @property
     def device(self) -> torch.device:
@@ -121,6 +122,8 @@ class Model:
 
     @cached_property
     def tables(self) -> Tables:
+        if self.source is not None:
+            return self.source.tables
         arrays = {name: tensor.cpu().contiguous().numpy() for name, tensor in self.tensors.items()}
         books, first = [], 0
         for side, classes in zip(SIDES, self.classes, strict=True):
