@@ -28,6 +28,23 @@ def search():
     )
 
 
+def from_folder():
+    def row(result):
+        pairs = ("MSE", "faiss's MSE"), ("library s", "faiss s"), ("command s", "script s")
+        texts = (
+            f"{result[a]:.1f} against {result[b]:.1f} ({result[a] / result[b]:.2f})"
+            for a, b in pairs
+        )
+        return [result["means"], *texts]
+
+    header = "blocks' means | MSE | seconds, after the imports | seconds, as whole programs"
+    return paragraphs(
+        table(header, map(row, load("training-folder")["folder"])),
+        prose(f"""The command also has to [import torch](#the-commands) and numba, which on so few
+            images takes back what it saves. {timed_on("training-folder")}"""),
+    )
+
+
 def wide_training():
     results = load("training-wide")["codebooks"]
     trainers = list(dict.fromkeys(row["trainer"] for row in results))

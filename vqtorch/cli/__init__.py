@@ -30,6 +30,8 @@ from vqtorch.cli import (
 )
 
 _UsageError: Any = typer.BadParameter.__base__  # typer does not export it
+# At Python's usual 700, a fifth of torch's import goes to looking for garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _group(text: str, *commands: Callable[..., None]) -> typer.Typer:
@@ -75,6 +77,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 1 for bad input, with 2 for bad usage, or with 130 after Ctrl-C."""
     if arguments is None:
         interrupts.take_over()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     streams.print_anything()
     # Between its own loops torch's OpenMP threads spin, on the cores that our kernels then need.
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")

@@ -49,8 +49,10 @@ class Blocks(Packed):
         elif len(planes) == 3:
             planes = luma(*planes.astype(np.int32)).astype(np.uint8)[None]
         margins = [(0, 0), *((0, -length % side) for length in planes.shape[1:])]
+        if any(after for _, after in margins):
+            planes = np.pad(planes, margins, "edge")
         # A block's row is one item, so that moving it is one copy.
-        runs = np.ascontiguousarray(np.pad(planes, margins, "edge")).view(f"V{side}")
+        runs = np.ascontiguousarray(planes).view(f"V{side}")
         tiles = runs.reshape(len(planes), -1, side, runs.shape[2]).transpose(1, 3, 0, 2)
         return np.ascontiguousarray(tiles).view(np.uint8).reshape(-1, len(planes) * side**2)
 

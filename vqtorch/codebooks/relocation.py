@@ -14,6 +14,7 @@ from vqtorch.codebooks.vectors import Batch
 CLEAR_GAIN = 0.25  # distortion
 LEAST_HALF = 0.4  # mass
 MOST_ROUNDS = 8
+WORTH_ANOTHER = 0.02  # the share of the distortion that a round must remove
 
 
 class _Offers(NamedTuple):
@@ -64,6 +65,9 @@ def separate(batch: Batch, book: kernels.Searcher, random: torch.Generator) -> k
         codebook = book.codebook.clone()
         codebook[dropped], codebook[divided] = offers.cut.children[divided].unbind(1)
         book = book.moved(codebook)
+        removed = offers.cut.gain[divided].sum() - offers.loss[dropped].sum()
+        if removed < WORTH_ANOTHER * offers.cells.distortion.sum():
+            break
     return book
 
 

@@ -1,6 +1,7 @@
 """The CPU fast path: the calls of `reference`, on compiled loops and threads."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from vqtorch.kernels.threads import count_parts, run_parts
 _UNWEIGHTED = np.empty(0)
 _RUN_VALUES = 1 << 19
 _WORTH_A_THREAD = 1 << 24  # multiplications
+_WORTH_A_PART = 1 << 18  # values, of work that only reads them
+_CACHED_TOTALS = 1 << 16  # values
 
 
 class Searcher:
@@ -42,20 +45,26 @@ class Searcher:
         return torch.from_numpy(index), torch.from_numpy(distance)
 
     def search_and_sum(self, x: Tensor, weights: Tensor | None) -> Tensor:
-        masses = _weights(weights)
+        masses, shape = _weights(weights), (self.size, self.dims + 2)
+        if _too_large_to_repeat(shape) and x.itemsize >= 4:
+            index, distance = map(_array, self.search(x))
+            add = partial(cpu_cells.add, _array(x), masses, index, distance)
+            return _sum_rows(index, shape, add)
 
         def work(span: slice, totals: np.ndarray) -> None:
             for rows, vectors in _widened(x, span):
                 index, distance = np.empty(len(vectors), np.int64), np.empty(len(vectors))
                 self.plan.search(vectors, self.layout, index, distance)
-                cpu_cells.add(vectors, index, distance, masses[rows], totals)
+                cpu_cells.add(vectors, masses[rows], index, distance, np.arange(len(index)), totals)
 
         parts = min(self._parts(len(x)), count_parts(len(x), 2 * self.size))
-        return _sum_parts(len(x), parts, (self.size, self.dims + 2), work)
+        return _sum_parts(len(x), parts, shape, work)
 
     def _parts(self, count: int) -> int:
-        """Whole chunks prune best, but a small input is still worth a few threads."""
         least = max(cpu_wide.BLOCK, min(1024, _WORTH_A_THREAD // (self.size * self.dims)))
+        if not self.plan.by_key:
+            return max(count_parts(count, 8 * least), min(4, count_parts(count, least)))
+        # Whole chunks prune best, but a small input is still worth a few threads.
         return max(count_parts(count, cpu_search.CHUNK), min(4, count_parts(count, least)))
 
 
@@ -83,15 +92,10 @@ def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Ten
 
 
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None) -> Tensor:
-    vectors, codewords, labels = _array(x), _array(codebook.double()), _array(index)
-    masses = _weights(weights)
-    parts = _summing_parts(len(x), len(codebook))
-
-    def work(span: slice, totals: np.ndarray) -> None:
-        distance = cpu_cells.distances(vectors[span], codewords, labels[span])
-        cpu_cells.add(vectors[span], labels[span], distance, masses[span], totals)
-
-    return _sum_parts(len(x), parts, (len(codebook), x.shape[1] + 2), work)
+    labels = _array(index)
+    arrays = _array(x), _weights(weights), labels, _array(codebook.double())
+    shape = len(codebook), x.shape[1] + 2
+    return _sum_rows(labels, shape, partial(cpu_cells.measure_and_add, *arrays))
 
 
 def project(x: Tensor, index: Tensor, centres: Tensor, axes: Tensor) -> Tensor:
@@ -101,20 +105,16 @@ def project(x: Tensor, index: Tensor, centres: Tensor, axes: Tensor) -> Tensor:
     def work(_: int, span: slice) -> None:
         cpu_cells.project(vectors[span], labels[span], *cells, along[span])
 
-    run_parts(len(x), count_parts(len(x), 16384), work)
+    run_parts(len(x), count_parts(x.numel(), _WORTH_A_PART), work)
     return torch.from_numpy(along)
 
 
 def scatter_times(
     x: Tensor, weights: Tensor | None, index: Tensor, centres: Tensor, axes: Tensor
 ) -> Tensor:
-    vectors, labels, cells = _array(x), _array(index), (_array(centres), _array(axes))
-    masses = _weights(weights)
-
-    def work(span: slice, totals: np.ndarray) -> None:
-        cpu_cells.scatter_times(vectors[span], masses[span], labels[span], *cells, totals)
-
-    return _sum_parts(len(x), _summing_parts(len(x), len(centres)), centres.shape, work)
+    labels = _array(index)
+    arrays = _array(x), _weights(weights), labels, _array(centres), _array(axes)
+    return _sum_rows(labels, centres.shape, partial(cpu_cells.scatter_times, *arrays))
 
 
 def add_up(values: Tensor, index: Tensor, size: int) -> Tensor:
@@ -146,9 +146,34 @@ def _sum_parts(
     return torch.from_numpy(totals.sum(0))
 
 
-def _summing_parts(count: int, cells: int) -> int:
-    """Few enough that clearing and adding the partial sums costs little."""
-    return count_parts(count, max(8192, 16 * cells))
+def _too_large_to_repeat(shape: tuple[int, ...]) -> bool:
+    """Whether totals [K, D] for each part would cost more than sorting the rows by cell."""
+    return shape[1] >= 32 and shape[0] * shape[1] > _CACHED_TOTALS
+
+
+def _sum_rows(
+    index: np.ndarray, shape: tuple[int, ...], add: Callable[[np.ndarray, np.ndarray], None]
+) -> Tensor:
+    """The totals [K, D] that `add(rows, totals)` leaves, once it has had each row of `index`."""
+    parts = count_parts(len(index) * shape[1], _WORTH_A_PART)
+    if not _too_large_to_repeat(shape):
+        # Few enough parts that clearing and adding their totals costs little.
+        parts = min(parts, count_parts(len(index), 16 * shape[0]))
+
+        def add_span(span: slice, totals: np.ndarray) -> None:
+            add(np.arange(span.start, span.stop), totals)
+
+        return _sum_parts(len(index), parts, shape, add_span)
+
+    # Each part has whole cells. So the parts share the totals, and a cell stays in the cache.
+    order, totals = np.argsort(index, kind="stable"), np.zeros(shape)
+    starts = np.append(0, np.bincount(index, minlength=shape[0]).cumsum())
+
+    def add_cells(_: int, cells: slice) -> None:
+        add(order[starts[cells.start] : starts[cells.stop]], totals)
+
+    run_parts(shape[0], parts, add_cells)
+    return torch.from_numpy(totals)
 
 
 def match(

@@ -49,9 +49,8 @@ class Layout(NamedTuple):
     keys: np.ndarray  # [2, G] float32: the least and the greatest in each group
     codewords: np.ndarray  # [G, D, 4] float64
     labels: np.ndarray  # [G, 4]: places in the codebook as given
-    unrolled: tuple[
-        int, ...
-    ]  # D long if D is in UNROLLED: its type then makes D a compiled constant
+    # D long if D is in UNROLLED: its type then makes D a compiled constant.
+    unrolled: tuple[int, ...]
 
 
 def arrange(x: np.ndarray, codebook: np.ndarray, count: int) -> Layout:
@@ -221,7 +220,7 @@ def _scan(
 
     best = second = splat(3e38)
     winner, error, reach = zero, zero, splat(np.inf)
-    low = high = min(np.searchsorted(keys[1], tile_keys[LANES // 2]), count - 1)
+    low = high = _group_of(keys[1], tile_keys[LANES // 2])
     upward = True
     while True:
         above = below = True
@@ -264,6 +263,19 @@ def _scan(
     store(groups, 0, winner)
     store(margins, 0, second - best - error)
     return low, high
+
+
+@compiled(inline=True)
+def _group_of(greatest: np.ndarray, key: float) -> int:
+    """The first group that reaches `key`, or the last. `np.searchsorted` would import SciPy."""
+    low, high = 0, len(greatest) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if greatest[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @compiled(inline=True)

@@ -16,7 +16,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.kernels.compiler import compiled
-from vqtorch.kernels.simd import HAS_AVX512, at_most, fma, least, lowest_bit, makers, minimum, store
+from vqtorch.kernels.simd import (
+    HAS_AVX512,
+    at_most,
+    fma,
+    least,
+    lowest_bit,
+    makers,
+    minimum,
+    prefetch,
+    store,
+)
 
 PANEL = 64 if HAS_AVX512 else 16  # codewords in a row of registers
 TILE = 6  # vectors that are multiplied by one panel at once, in registers
@@ -127,11 +137,15 @@ def _multiply(
     for panel in range(len(panels)):
         column = panel * PANEL
         for first in range(0, dims, DEPTH):
+            # While the tiles go through this part of the panels, the next part is fetched.
+            ahead = (panel * dims + min(first + DEPTH, dims)) * PANEL
             for top in range(np.uintp(0), np.uintp(count), np.uintp(TILE)):
                 rows = left[top : top + np.uintp(TILE)]
                 s0 = s1 = s2 = s3 = s4 = s5 = splat_panel(0)
                 for d in range(np.uintp(first), np.uintp(min(first + DEPTH, dims))):
                     right = load_panel(panels, (panel * dims + np.intp(d)) * PANEL)
+                    prefetch(panels, ahead)
+                    ahead += PANEL * TILE // BLOCK
                     s0 = fma(splat_panel(rows[0, d]), right, s0)
                     s1 = fma(splat_panel(rows[1, d]), right, s1)
                     s2 = fma(splat_panel(rows[2, d]), right, s2)

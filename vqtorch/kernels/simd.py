@@ -99,6 +99,20 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for an element to be brought to the second cache. It may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place, int32 = address(context, builder, array, *args, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, second_cache, data = int32(0), int32(2), int32(1)
+        builder.call(function, [place, to_read, second_cache, data])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the machine can."""
 
