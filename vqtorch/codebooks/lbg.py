@@ -21,6 +21,7 @@ OVERSHOOT = 1.8  # steps past the centroid converge sooner; under 2 they still l
 DAMPING = (0.2, 2.5)
 BATCHES_IN_A_STEP = 6
 LEAST_BATCH = 4096
+LEAST_BATCHES_IN_SAMPLE = 7  # larger ones would share too many vectors to be fresh
 TREE_DIMS = 16  # with more, the tree sees fewer vectors: it costs more there, and matters less
 
 
@@ -37,7 +38,7 @@ class Plan(NamedTuple):
 
 PLANS = {
     1: Plan(256, 64, 16, 1, 0, 1),
-    2: Plan(1024, 256, 32, 4, 0, 2),
+    2: Plan(1024, 128, 32, 4, 0, 2),
     3: Plan(512, 256, 32, 4, 4, 4),
     4: Plan(1024, 256, 32, 4, 10, 8),
     5: Plan(4096, 256, 32, 4, 40, 24),
@@ -111,7 +112,7 @@ def _batch_steps(
     vector holds its own centroid near. Fresh batches do not.
     """
     size = len(book.codebook)
-    count = max(min(plan.batch * size, len(sample) // 5), 8 * size, LEAST_BATCH)
+    count = max(min(plan.batch * size, len(sample) // LEAST_BATCHES_IN_SAMPLE), 8 * size, LEAST_BATCH)
     if step % 2:
         book = separate(sample.draw(count, random), book, random)
     codebook = book.codebook

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ class Searcher:
         self.plan: cpu_planning.Plan = (
             earlier.plan if earlier else cpu_planning.choose(codebook, like)
         )
-        self.layout = self.plan.layout(codebook, like)
+        self.layout: Any = self.plan.layout(codebook, like, earlier and earlier.layout)
 
     def search(self, x: Tensor) -> tuple[Tensor, Tensor]:
         index, distance = np.empty(len(x), np.int64), np.empty(len(x))
@@ -41,7 +42,8 @@ class Searcher:
             for rows, vectors in _widened(x, span):
                 self.plan.search(vectors, self.layout, index[rows], distance[rows])
 
-        run_parts(len(x), self._parts(len(x)), work)
+        whole = cpu_search.CHUNK if self.plan.by_key else 8 * cpu_wide.BLOCK
+        run_parts(len(x), self._parts(len(x), whole), work)
         return torch.from_numpy(index), torch.from_numpy(distance)
 
     def search_and_sum(self, x: Tensor, weights: Tensor | None) -> Tensor:
@@ -57,15 +59,14 @@ class Searcher:
                 self.plan.search(vectors, self.layout, index, distance)
                 cpu_cells.add(vectors, masses[rows], index, distance, np.arange(len(index)), totals)
 
+        # Not by the plan, which a resumed training may choose otherwise: the sums must not change.
         parts = min(self._parts(len(x)), count_parts(len(x), 2 * self.size))
         return _sum_parts(len(x), parts, shape, work)
 
-    def _parts(self, count: int) -> int:
+    def _parts(self, count: int, whole: int = cpu_search.CHUNK) -> int:
+        """Parts of `whole` vectors are searched best, but a small input is worth a few threads."""
         least = max(cpu_wide.BLOCK, min(1024, _WORTH_A_THREAD // (self.size * self.dims)))
-        if not self.plan.by_key:
-            return max(count_parts(count, 8 * least), min(4, count_parts(count, least)))
-        # Whole chunks prune best, but a small input is still worth a few threads.
-        return max(count_parts(count, cpu_search.CHUNK), min(4, count_parts(count, least)))
+        return max(count_parts(count, whole), min(4, count_parts(count, least)))
 
 
 def _widened(x: Tensor, span: slice) -> Iterator[tuple[slice, np.ndarray]]:

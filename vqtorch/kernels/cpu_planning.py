@@ -36,12 +36,15 @@ class Plan(NamedTuple):
     def search(self) -> Callable[..., None]:
         return cpu_search.search if self.by_key else cpu_wide.search
 
-    def layout(self, codebook: Tensor, x: Tensor) -> Any:
-        """What `search` takes, for vectors like `x`."""
+    def layout(self, codebook: Tensor, x: Tensor, earlier: Any = None) -> Any:
+        """What `search` takes, for vectors like `x`. An `earlier` layout lends its key."""
         wide_type = torch.promote_types(x.dtype, torch.float32)
+        if self.by_key and earlier:
+            return cpu_search.arrange(codebook.numpy(), earlier.origin, earlier.axis)
         if self.by_key:
             probes = x[:: -(-len(x) // cpu_search.PROBES)].to(wide_type)
-            return cpu_search.arrange(probes.numpy(), codebook.numpy(), len(x))
+            key = cpu_search.choose_key(probes.numpy(), codebook.numpy(), len(x))
+            return cpu_search.arrange(codebook.numpy(), *key)
         origin = codebook.mean(0, dtype=torch.float64).to(wide_type)
         return cpu_wide.arrange(codebook, origin, self.axes)
 

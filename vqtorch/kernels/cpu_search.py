@@ -53,23 +53,26 @@ class Layout(NamedTuple):
     unrolled: tuple[int, ...]
 
 
-def arrange(x: np.ndarray, codebook: np.ndarray, count: int) -> Layout:
-    """Lay out `codebook` [K, D] under the best key for `count` vectors like `x`."""
+def choose_key(x: np.ndarray, codebook: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and the axis of the best key for `count` vectors like `x`."""
     probes = x.astype(np.float64)
     probes[~np.isfinite(probes)] = 0
     origin = probes.mean(0).astype(x.dtype)
     probes -= origin
+    if count * len(codebook) >= WORTH_CHOOSING:
+        centred, principal = codebook.astype(np.float64) - origin, _principal_axis(probes)
+        by_norm = _separation(np.linalg.norm(probes, axis=1), np.linalg.norm(centred, axis=1))
+        if _separation((probes * principal).sum(1), (centred * principal).sum(1)) > by_norm:
+            return origin, principal.astype(np.float32)
+    return origin, np.empty(0, np.float32)
+
+
+def arrange(codebook: np.ndarray, origin: np.ndarray, axis: np.ndarray) -> Layout:
+    """Lay out `codebook` [K, D] under a key."""
     codewords = codebook.astype(np.float64)
     centred = codewords - origin
-
-    axis = np.empty(0)
-    keys = norms = np.linalg.norm(centred, axis=1)
-    if count * len(codebook) >= WORTH_CHOOSING:
-        principal = _principal_axis(probes)
-        projections = (centred * principal).sum(1)
-        by_norm = _separation(np.linalg.norm(probes, axis=1), norms)
-        if _separation((probes * principal).sum(1), projections) > by_norm:
-            axis, keys = principal, projections
+    norms = np.linalg.norm(centred, axis=1)
+    keys = (centred * axis).sum(1) if len(axis) else norms
 
     # A repeated codeword never wins, but would send its twin's vectors to the slow float64 pass.
     order = np.argsort(keys, kind="stable")
@@ -80,7 +83,7 @@ def arrange(x: np.ndarray, codebook: np.ndarray, count: int) -> Layout:
     with np.errstate(over="ignore"):  # the float64 pass takes over from infinite scores
         return Layout(
             origin,
-            axis.astype(np.float32),
+            axis,
             np.ascontiguousarray(-2 * centred[labels].transpose(0, 2, 1), np.float32),
             (norms[labels] ** 2).astype(np.float32),
             np.ascontiguousarray(ranges, np.float32),
