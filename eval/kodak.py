@@ -23,6 +23,8 @@ CPU = torch.device("cpu")
 def keep(results):
     """Without the times, which the codecs' own benchmarks take with more care."""
     for result in results:
+        for detail in ("images", "bd_rate"):
+            result.pop(detail, None)
         result["results"] = {k: v for k, v in result["results"].items() if "time" not in k}
     (HERE / "results" / "kodak.json").write_text(json.dumps(results, indent=1) + "\n")
     curves = {r["name"]: (r["results"]["bpp"], r["results"]["psnr-rgb"]) for r in results}
@@ -50,7 +52,7 @@ def main():
     comparison.points = dict(zip(paths, in_parallel(partial(measure, names), paths), strict=True))
     earlier = json.loads((HERE / "results" / "kodak.json").read_text())
     results = {result["name"]: result for result in earlier + comparison.results()}
-    keep([results[name] for name in everything])
+    keep([results[name] for name in everything if name in results])
 
     for key in ("psnr-rgb", "ms-ssim-rgb"):
         curves = {name: (r["results"]["bpp"], r["results"][key]) for name, r in results.items()}

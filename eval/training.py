@@ -31,7 +31,7 @@ from sklearn.cluster import KMeans
 from superkmeans import SuperKMeans
 
 import vqtorch
-from vqtorch.codebooks.sofm import Lattice
+from vqtorch.codebooks.lattice import Lattice
 
 HIGHER_EFFORT = 4
 

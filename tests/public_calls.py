@@ -59,8 +59,22 @@ def quantizer(folder, kind):
     log = events(folder)
     pictures = [log.Images(tag)[-1].encoded_image_string for tag in sorted(log.Tags()["images"])]
     uses = [fitted.predict, fitted.transform, fitted.quantization_error]
-    uses += [fitted.topographic_error] if kind is vqtorch.SOFM else []
-    return fitted.codebook, pictures, [use(X) for use in uses]
+    uses += [fitted, lambda x: fitted.decode(fitted.predict(x))]
+    if kind is vqtorch.SOFM:
+        uses += [fitted.topographic_error, fitted.hits, lambda _: fitted.u_matrix()]
+    fitted.save(folder / "model")
+    return vqtorch.load(folder / "model").codebook, pictures, [use(X) for use in uses]
+
+
+def quantizing_layer():
+    module = vqtorch.VectorQuantize(5, 8, stages=2)
+    results = [module(part) for part in X.split(50)]
+    return results, module.eval()(X), module.decode(results[0][1])
+
+
+def measured():
+    measures = "psnr", "ssim", "ms_ssim", "ssimulacra2"
+    return [getattr(vqtorch.metrics, name)(IMAGE, IMAGE // 8 * 8) for name in measures]
 
 
 def layer(kind):
@@ -99,6 +113,12 @@ CALLS = {
     "nearest": lambda: vqtorch.nearest(X, X[:9]),
     "LBG TensorBoard Progress": lambda: quantizer(vqtorch.LBG),
     "SOFM": lambda: quantizer(vqtorch.SOFM),
+    "ProductQuantizer load": lambda: quantizer(
+        partial(vqtorch.ProductQuantizer, parts=5, rotate=True, effort=1)
+    ),
+    "ResidualQuantizer": lambda: quantizer(partial(vqtorch.ResidualQuantizer, stages=2, effort=1)),
+    "VectorQuantize": quantizing_layer,
+    "metrics": measured,
     "ImageBlocks": lambda: list(vqtorch.ImageBlocks([IMAGE, FLOATS[0] / 255], remove_mean=True)),
     "BlockDCT": lambda: layer(vqtorch.BlockDCT),
     "QMF": lambda: layer(vqtorch.QMF),

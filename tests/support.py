@@ -1,6 +1,7 @@
 """Pictures and vectors of our own making, and the way to the public data."""
 
 import io
+import json
 import os
 import tempfile
 from pathlib import Path
@@ -98,3 +99,11 @@ def psnr(a, b):
 def events(folder):
     everything = {"scalars": 0, "images": 0, "histograms": 0, "tensors": 0}
     return EventAccumulator(str(folder), size_guidance=everything).Reload()
+
+
+def untimed(text):
+    """What `eval --json` printed, without the times."""
+    documents = json.loads(text)
+    for document in documents:
+        document["results"] = {k: v for k, v in document["results"].items() if "time" not in k}
+    return documents

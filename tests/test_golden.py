@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import pickle
 
 import pytest
 import torch
@@ -41,6 +42,30 @@ def test_clips(name, scale, tmp_path):
 def test_checkpoints(name):
     checkpoint = checkpoints.load(GOLDEN / name)
     assert [checkpoint.kind, checkpoint.fingerprint] == EXPECTED["checkpoints"][name]
+
+
+def test_a_released_codebook_loads_as_a_quantizer(tmp_path):
+    stored = checkpoints.load(GOLDEN / "codebook.safetensors")
+    quantizer = vqtorch.load(GOLDEN / "codebook.safetensors")
+    codebook = stored.tensors["codebook"]
+    assert quantizer.predict(codebook).tolist() == list(range(len(codebook)))
+    quantizer.save(tmp_path / "again")
+    again = checkpoints.load(tmp_path / "again")
+    assert (again.fingerprint, again.data) == (stored.fingerprint, stored.data)
+    assert stored.settings.items() <= again.settings.items()
+
+
+def test_released_pickles_of_quantizers_load():
+    stored = pickle.loads((GOLDEN / "quantizers.pickle").read_bytes())
+    x, quantizers = stored["x"], stored["quantizers"]
+    for name, codes in stored["codes"].items():
+        quantizer = quantizers[name].double().eval()
+        assert torch.equal(quantizer.predict(x), codes)
+        assert quantizer.state_dict()["codebook"].dtype == torch.float64
+    assert quantizers["lbg"].get_params() == {"size": 5, "effort": 1, "seed": 3}
+    assert quantizers["map"].get_params()["neighbourhood"] == "inverse"
+    assert quantizers["map"].hits(x).flatten().equal(stored["codes"]["map"].bincount(minlength=6))
+    assert quantizers["unfitted"].fit(x).codebook.shape == (7, 3)
 
 
 def test_a_stored_deblocker_still_restores():

@@ -38,6 +38,9 @@ def interface():
     found = dict(flags(typer.main.get_command(app), "$ vqtorch"))
     for name in vqtorch.__all__:
         item = getattr(vqtorch, name)
+        if inspect.ismodule(item):
+            found |= {f"{name}.{key}": arguments(getattr(item, key)) for key in item.__all__}
+            continue
         is_class = isinstance(item, type)
         found[name] = [] if is_class and issubclass(item, Exception) else arguments(item)
         for owner in item.__mro__ if is_class else ():
@@ -75,6 +78,14 @@ def calls():
         "nearest": (vqtorch.nearest, {"x": x, "codebook": x}),
         "LBG": (vqtorch.LBG, {"size": 2}),
         "SOFM": (vqtorch.SOFM, {"shape": 2}),
+        "ProductQuantizer": (vqtorch.ProductQuantizer, {"size": 2}),
+        "ResidualQuantizer": (vqtorch.ResidualQuantizer, {"size": 2}),
+        "VectorQuantize": (vqtorch.VectorQuantize, {"dims": 2, "size": 2}),
+        "load": (vqtorch.load, {"path": GOLDEN / "codebook.safetensors"}),
+        "save": (vqtorch.LBG(2).fit(x).save, {"path": "q"}),
+        "codes": (vqtorch.LBG(2).fit(x).decode, {"codes": [0]}),
+        "psnr": (vqtorch.metrics.psnr, {"a": image, "b": image}),
+        "bd_rate": (vqtorch.metrics.bd_rate, {"anchor": [[1, 2]] * 2, "test": [[1, 2]] * 2}),
         "fit": (vqtorch.LBG(2).fit, {"x": x}),
         "ImageBlocks": (vqtorch.ImageBlocks, {"images": "a.jpg"}),
         "TensorBoard": (vqtorch.TensorBoard, {"logdir": "logs"}),

@@ -12,9 +12,14 @@ from vqtorch import _pillow
 from vqtorch.errors import Error, FormatError, ModelError, Notice
 
 if TYPE_CHECKING:
+    from vqtorch import metrics
     from vqtorch.codebooks.image_blocks import ImageBlocks
+    from vqtorch.codebooks.layer import VectorQuantize
     from vqtorch.codebooks.lbg import LBG
-    from vqtorch.codebooks.quantizer import nearest
+    from vqtorch.codebooks.loading import load
+    from vqtorch.codebooks.product import ProductQuantizer
+    from vqtorch.codebooks.residual import ResidualQuantizer
+    from vqtorch.codebooks.search import nearest
     from vqtorch.codebooks.sofm import SOFM
     from vqtorch.codecs.api import decode, encode
     from vqtorch.codecs.training import train_codec
@@ -42,8 +47,11 @@ __all__ = [
     "ImageBlocks",
     "ModelError",
     "Notice",
+    "ProductQuantizer",
     "Progress",
+    "ResidualQuantizer",
     "TensorBoard",
+    "VectorQuantize",
     "compensate",
     "deblock",
     "decode",
@@ -51,6 +59,8 @@ __all__ = [
     "encode",
     "encode_clip",
     "estimate_motion",
+    "load",
+    "metrics",
     "nearest",
     "quantize_colors",
     "read_image",
@@ -64,8 +74,11 @@ _HOMES = {
     "SOFM": "codebooks.sofm",
     "BlockDCT": "transforms.dct",
     "ImageBlocks": "codebooks.image_blocks",
+    "ProductQuantizer": "codebooks.product",
     "Progress": "training",
+    "ResidualQuantizer": "codebooks.residual",
     "TensorBoard": "evaluation.board",
+    "VectorQuantize": "codebooks.layer",
     "compensate": "motion.api",
     "deblock": "deblocking.api",
     "decode": "codecs.api",
@@ -73,7 +86,8 @@ _HOMES = {
     "encode": "codecs.api",
     "encode_clip": "codecs.video.api",
     "estimate_motion": "motion.api",
-    "nearest": "codebooks.quantizer",
+    "load": "codebooks.loading",
+    "nearest": "codebooks.search",
     "quantize_colors": "palette.api",
     "read_image": "io.images",
     "train_codec": "codecs.training",
@@ -81,6 +95,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "metrics":
+        return import_module("vqtorch.metrics")
     if name not in _HOMES:
         raise AttributeError(f"module 'vqtorch' has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"vqtorch.{_HOMES[name]}"), name)

@@ -36,6 +36,11 @@ def public(function: Function) -> Function:
     return cast(Function, wraps(function)(wrapper))
 
 
+def uncompiled(function: Function) -> Function:
+    """For calls that `torch.compile` must not trace. As a decorator, `disable` would import it."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
 @contextmanager
 def _usual_settings() -> Iterator[None]:
     with _float32_by_default, ExitStack() as stack:

@@ -38,7 +38,7 @@ def _peers_alive() -> Iterator[None]:
         yield
     except RuntimeError as error:
         cause = str(error).partition("\n")[0].rpartition("] ")[2].split(". ")[0]
-        raise Error(f"lost touch with the other processes of this training ({cause})") from error
+        raise Error(f"lost touch with the other processes ({cause})") from error
 
 
 class Team:
@@ -85,6 +85,16 @@ class Team:
             with _peers_alive():
                 dist.broadcast_object_list(box, dist.get_global_rank(self.group, 0), self.group)
         return box[0]
+
+    def gather(self, value: Any) -> list[Any]:
+        """In the first process, every process's value in order of rank. The others get none."""
+        if self.size == 1:
+            return [value]
+        assert self.group is not None
+        values = [None] * self.size if self.rank == 0 else None
+        with _peers_alive():
+            dist.gather_object(value, values, dist.get_global_rank(self.group, 0), self.group)
+        return values or []
 
     def agree(self, tensor: Tensor) -> Tensor:
         """The first process's value: unlike machines may round replicated work differently."""

@@ -6,11 +6,12 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import events, psnr, scene
+from support import events, psnr, scene, untimed
 
 import vqtorch
 from vqtorch.io.images import to_pillow
@@ -37,15 +38,17 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def start(*arguments, launcher=(), **variables):
-    command = [sys.executable, *launcher, "-m", "vqtorch", "train", *map(str, arguments)]
+def start(*arguments, launcher=(), verb="train", **variables):
+    command = [sys.executable, *launcher, "-m", "vqtorch", verb, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=ENVIRONMENT | variables, start_new_session=True, **pipes)
 
 
-def torchrun(*arguments):
+def torchrun(*arguments, verb="train", code=0):
     launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port"
-    return finish(start(*arguments, launcher=[*launcher.split(), str(free_port())]))
+    return finish(
+        start(*arguments, launcher=[*launcher.split(), str(free_port())], verb=verb), code
+    )
 
 
 def by_hand(*arguments):
@@ -126,6 +129,7 @@ def test_two_processes_train_a_deblocker_as_well_as_one(cli, images, tmp_path):
     ("kind", "moment"),
     [
         (("codebook", "--effort", 5), "relocation 2/"),
+        (("codebook", "--method", "residual", "--effort", 3, "--size", 32), "joint 2/"),
         (CODEC, "refinement 2/"),
         (DEBLOCK, "training 2/"),
     ],
@@ -162,3 +166,42 @@ def test_a_dead_rank_ends_the_job_which_then_resumes(images, tmp_path):
     torchrun(*common, "-o", tmp_path / "m", "--resume")
     torchrun(*common, "-o", tmp_path / "whole")
     assert (tmp_path / "m").read_bytes() == (tmp_path / "whole").read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [("product", "--rotate"), ("residual",)], ids=lambda m: m[0])
+def test_two_processes_train_several_codebooks_as_well_as_one(cli, images, tmp_path, method):
+    common = ("codebook", images, "--size", 16, "--effort", 3, "--method", *method)
+    assert cli("train", *common, "-o", tmp_path / "one").code == 0
+    torchrun(*common, "-o", tmp_path / "two")
+    x = torch.cat(list(vqtorch.ImageBlocks(images)))
+    one, two = (vqtorch.load(tmp_path / name).quantization_error(x) for name in ("one", "two"))
+    assert two == pytest.approx(one, rel=0.03)
+
+
+@pytest.mark.slow
+def test_two_processes_evaluate_to_the_figures_of_one(cli, images, tmp_path):
+    (tmp_path / "bad.png").touch()  # the second process's
+    common = ("codec", images, tmp_path / "bad.png", "--codec", "sofm", "--quality", 40, "--json")
+    common += ("--peers", "jpeg")
+    one = cli("eval", *common, "--report", tmp_path / "one.html")
+    out, err = torchrun(*common, "--report", tmp_path / "two.html", verb="eval", code=1)
+    assert untimed(out) == untimed(one.out) and len(untimed(out)[0]["images"]) == 9
+    assert one.code == 1 and err.count("bad.png: the file is empty") == 1
+    crops = [(tmp_path / f"{n}.html").read_text().split("Side by side")[1] for n in ("one", "two")]
+    assert crops[0] == crops[1]
+
+
+@pytest.mark.slow
+def test_a_killed_evaluation_resumes_to_the_same_figures(cli, images, tmp_path):
+    common = ("codec", images, "--codec", "sofm", "--peers", "webp", "--crop-bpp", 0, "--json")
+    report, journal = tmp_path / "report.html", tmp_path / "report.html.resume" / "0.jsonl"
+    process = start(*common, "--report", report, verb="eval")
+    while process.poll() is None and not (journal.exists() and journal.read_text().count("\n") > 2):
+        time.sleep(0.01)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    resumed = cli("eval", *common, "--report", report, "--resume")
+    assert 2 <= int(resumed.err.split("resumed: ")[1].split()[0]) < 18
+    assert untimed(resumed.out) == untimed(cli("eval", *common).out)
+    assert list(tmp_path.iterdir()) == [report]

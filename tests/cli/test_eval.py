@@ -28,8 +28,8 @@ def test_every_output_holds_the_measured_values(cli, tmp_path, images):
     options = "--codec", "sofm", "--quality", 40, "--quality", 60
     result = cli("eval", "codec", tmp_path / "in", *options, "--logdir", logs, "--report", report)
     assert result.code == 0
-    names = [line.split()[0] for line in result.out.splitlines()[1:6]]
-    assert names == ["sofm", "jpeg", "webp", "jpeg2000", "avif"]
+    names = [line.split()[0] for line in result.out.splitlines()[1:8]]
+    assert names == ["sofm", "jpeg", "webp", "jpeg2000", "avif", "avif-iq", "jpegxl"]
 
     files = [vqtorch.encode(image, "sofm", quality=60) for image in images.values()]
     image, decoded = images["a.png"].numpy(), vqtorch.decode(files[0]).numpy()
@@ -38,6 +38,9 @@ def test_every_output_holds_the_measured_values(cli, tmp_path, images):
         "psnr": psnr(image, decoded),
         "ssim": structural_similarity(
             image, decoded, channel_axis=0, gaussian_weights=True, use_sample_covariance=False
+        ),
+        "ssimulacra2": float(
+            vqtorch.metrics.ssimulacra2(images["a.png"], vqtorch.decode(files[0]))
         ),
         "entropy": api.statistics(Container.unpack(files[0]), None)["entropy"],
     }
@@ -63,7 +66,7 @@ def test_every_output_holds_the_measured_values(cli, tmp_path, images):
 
     html = report.read_text()
     sources = re.findall(r'(?:src|href)="(.{5})', html)
-    assert sources == ["data:"] * (3 + 2 * (6 + 2))
+    assert sources == ["data:"] * (4 + 2 * (8 + 2))
     assert "&lt;b&gt;&amp;.png" in html and "<b>" not in html
     assert f"{expected['psnr']:.4f}" in html
 

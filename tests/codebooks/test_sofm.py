@@ -9,7 +9,7 @@ from support import clusters, distortion, squared_distances
 
 from vqtorch import LBG, SOFM, kernels
 from vqtorch.codebooks import bank, bfos
-from vqtorch.codebooks.sofm import Lattice
+from vqtorch.codebooks.lattice import Lattice
 
 
 def uniform(*shape, seed=0):
@@ -119,3 +119,46 @@ def test_reseating_puts_swapped_nodes_back(ring):
     nodes = torch.stack([angles.cos(), angles.sin()], 1) if ring else grid
     swapped = nodes[[0, 10, 2, 3, 4, 5, 6, 7, 8, 9, 1, 11]]
     assert torch.equal(lattice.reseat(swapped, torch.tensor([1])), nodes)
+
+
+def hexagonal_places(rows, columns):
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    return np.stack([column + row % 2 / 2, row * 3**0.5 / 2], 1)
+
+
+def test_a_hexagonal_neighbourhood_is_a_gaussian_of_the_distance():
+    weights = np.exp(-squared_distances(*[hexagonal_places(5, 4)] * 2) / (2 * 0.8**2))
+    spread = Lattice(5, 4, gaussian=True, hexagonal=True).spread(torch.eye(20).double(), 0.8)
+    np.testing.assert_allclose(spread, weights, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("shape", "topology", "places"),
+    [
+        ((5, 4), "hexagonal", hexagonal_places(5, 4)),
+        ((4, 3), "hexagonal", hexagonal_places(4, 3)),
+        ((3, 4), "rectangular", np.stack(np.divmod(np.arange(12), 4), 1)),
+        (6, "rectangular", np.exp(np.arange(6) * np.pi / 3 * 1j)[:, None].view(float)),
+    ],
+)
+def test_the_u_matrix_and_the_hits_agree_with_brute_force(shape, topology, places):
+    x = torch.rand(500, 3, generator=torch.Generator().manual_seed(0))
+    som = SOFM(shape, topology=topology, effort=1).fit(x)
+    touching = np.isclose(squared_distances(places, places), 1)
+    gaps = squared_distances(som.codebook, som.codebook) ** 0.5
+    assert som.u_matrix().shape == som.hits(x).shape == som.shape
+    np.testing.assert_allclose(
+        som.u_matrix().flatten(), (gaps * touching).sum(1) / touching.sum(1), rtol=1e-5
+    )
+    first, second = squared_distances(x, som.codebook).argsort(1)[:, :2].T
+    assert som.hits(x).flatten().tolist() == np.bincount(first, minlength=len(places)).tolist()
+    if topology == "hexagonal":
+        assert som.topographic_error(x) == pytest.approx(1 - touching[first, second].mean())
+
+
+@pytest.mark.parametrize("topology", ["rectangular", "hexagonal"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_map_ends_without_a_twist(topology, seed):
+    x = torch.rand(5000, 2, generator=torch.Generator().manual_seed(0))
+    som = SOFM((8, 8), topology=topology, final_radius=0.7, seed=seed).fit(x)
+    assert som.topographic_error(x) < 0.01

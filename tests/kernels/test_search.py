@@ -209,3 +209,38 @@ def test_nearest_takes_any_real_array():
 def test_bad_input_is_named(x, codebook, message):
     with pytest.raises(vqtorch.Error, match=message):
         vqtorch.nearest(x, codebook)
+
+
+def beam_by_the_book(x, codebooks, beam):
+    """One vector's paths and their errors, in float64."""
+    paths = [((), x)]
+    for book in codebooks:
+        grown = [((*path, k), left - word) for path, left in paths for k, word in enumerate(book)]
+        paths = sorted(grown, key=lambda pair: pair[1] @ pair[1])[:beam]
+    return [list(path) for path, _ in paths], [left @ left for _, left in paths]
+
+
+@pytest.mark.parametrize("backend", [cpu, reference])
+@pytest.mark.parametrize(
+    ("stages", "size", "dims", "beam", "fall"),
+    [
+        (3, 70, 9, 5, 0.6),
+        (4, 2, 3, 16, 0.5),
+        (1, 5, 130, 3, 1),
+        (3, 9, 2, 1, 0.3),
+        (3, 9, 2, 4, 0.01),
+    ],
+)
+def test_beam_search_agrees_with_its_definition(backend, stages, size, dims, beam, fall):
+    random = torch.Generator().manual_seed(0)
+    codebooks = torch.randn(stages, size, dims, generator=random)
+    codebooks *= fall ** torch.arange(stages)[:, None, None]
+    codebooks[0] += 20
+    x = 20 + torch.randn(110, dims, generator=random)
+    codes, errors = backend.beam_search(codebooks)(x, beam)
+    expected = [
+        beam_by_the_book(row, codebooks.double().numpy(), beam) for row in x.double().numpy()
+    ]
+    np.testing.assert_allclose(errors, [found for _, found in expected], rtol=1e-4, atol=2e-5)
+    same = [row == paths for row, (paths, _) in zip(codes.tolist(), expected, strict=True)]
+    assert sum(same) >= (100 if fall < 0.1 else 109)  # the rest are ties, to float32

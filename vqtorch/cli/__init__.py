@@ -54,7 +54,13 @@ app = _group(
 )
 _trainers = train.cpvq, train.sofm, train.eapc, train.video, train.codebook, train.deblock
 app.add_typer(_group("Train a codec, a codebook or a deblocker.", *_trainers), name="train")
-_evaluations = evaluate.codec, evaluate.palette, evaluate.deblock, evaluate.motion
+_evaluations = (
+    evaluate.codec,
+    evaluate.codebook,
+    evaluate.palette,
+    evaluate.deblock,
+    evaluate.motion,
+)
 app.add_typer(_group("Measure vqtorch beside the standard tools.", *_evaluations), name="eval")
 
 

@@ -58,7 +58,7 @@ def demo(
     terminal.say("3/3  Measuring it beside the shipped model and the standard codecs")
     evaluate.codec(
         [str(output / "test")],
-        options.Measuring(logs / "eval", report, device=device, force=force),
+        options.Evaluating(logs / "eval", report, device=device, force=force),
         codec=["cpvq"],
         model=[model],
         quality=[20, 40, 60],

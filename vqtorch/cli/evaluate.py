@@ -1,6 +1,4 @@
-import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,15 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from vqtorch import checks, codecs, deblocking
-from vqtorch.cli import batch, options, terminal
+from vqtorch.cli import batch, options
 from vqtorch.errors import Error, naming, notify
-from vqtorch.io import files, kinds
 from vqtorch.limits import MAX_FRAMES
 from vqtorch.motion import METHODS as SEARCHES
 from vqtorch.palette import METHODS
 
 if TYPE_CHECKING:
-    from vqtorch.evaluation.comparison import Comparison
+    import torch
 
 Data = Annotated[list[str], options.source("DATA", "Files, folders or globs.")]
 
@@ -27,7 +24,7 @@ def _methods(names: Sequence[str]) -> Any:
 
 def codec(
     data: Data,
-    request: options.Measuring,
+    request: options.Evaluating,
     codec: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="A shipped codec; repeatable. [default: all of them]"),
@@ -37,7 +34,10 @@ def codec(
         typer.Option(metavar="FILE", help="A checkpoint, or a shipped one's name; repeatable."),
     ] = None,
     peers: Annotated[
-        str | None, typer.Option(help="Some of jpeg,webp,jpeg2000,avif, or none. [default: all]")
+        str | None,
+        typer.Option(
+            help="Some of jpeg,webp,jpeg2000,avif,avif-iq,jpegxl, or none. [default: all]"
+        ),
     ] = None,
     quality: Annotated[
         list[float] | None,
@@ -52,17 +52,18 @@ def codec(
     no_splitting: options.NoSplitting = False,
     span: options.Range = None,
 ) -> None:
-    """Compare codecs with JPEG, WebP, JPEG 2000 and AVIF.
+    """Compare codecs with JPEG, WebP, JPEG 2000, AVIF and JPEG XL.
 
     With --logdir, each codec's results are also written there as JSON, in CompressAI's layout.
     """
     batch.check_size(data, request.max_pixels)
 
+    from vqtorch.cli import measuring
     from vqtorch.codecs import models
     from vqtorch.evaluation import contenders
     from vqtorch.evaluation.codec import CodecComparison
 
-    where = options.device(request.device, "eval codec")
+    where = _device(request, "eval codec")
     qualities = sorted(set(quality or contenders.QUALITIES))
     switches = options.switches(effort, one_predictor, no_splitting)
     with options.usage():
@@ -76,19 +77,43 @@ def codec(
     loaded = [models.for_encoding(*choice) for choice in own]
     options.check_switches(switches, loaded)
     field = [
-        contenders.ours(*choice, options.device(request.device, one.name), qualities, switches)
+        contenders.ours(*choice, _device(request, one.name), qualities, switches)
         for choice, one in zip(own, loaded, strict=True)
     ] + rivals
-    if len({contender.name for contender in field}) < len(field):
-        raise Error("two models have the same file name; rename one")
+    _check_names(field)
 
     comparison = CodecComparison(field, where, crop_bpp if request.pictures else None)
-    _run(comparison, data, grey, span, request)
+    measuring.on_images(comparison, data, grey, span, request)
+
+
+def codebook(
+    data: Data,
+    request: options.Evaluating,
+    model: Annotated[
+        list[Path], typer.Option(metavar="FILE", help="A quantizer's checkpoint; repeatable.")
+    ],
+    remove_mean: Annotated[
+        bool,
+        typer.Option("--remove-mean", help="Take each block's mean out, if a model does not say."),
+    ] = False,
+    span: options.Range = None,
+) -> None:
+    """Code images block by block with trained codebooks, and measure the rebuilt pictures."""
+    batch.check_size(data, request.max_pixels)
+
+    from vqtorch.cli import measuring
+    from vqtorch.evaluation import codebook
+
+    where = _device(request, "eval codebook")
+    field = [codebook.coder(path, remove_mean, where) for path in model]
+    _check_names(field)
+    comparison = codebook.CodebookComparison(field, where, 1 if request.pictures else None)
+    measuring.on_images(comparison, data, False, span, request)
 
 
 def palette(
     data: Data,
-    request: options.Measuring,
+    request: options.Evaluating,
     colors: Annotated[
         list[int] | None, typer.Option(min=2, max=256, help="Repeatable. [default: 16, 64 and 256]")
     ] = None,
@@ -105,9 +130,10 @@ def palette(
     """Compare colour quantizers with libimagequant and Pillow."""
     batch.check_size(data, request.max_pixels)
 
+    from vqtorch.cli import measuring
     from vqtorch.evaluation import palette
 
-    where = options.device(request.device, "palette")
+    where = _device(request, "palette")
     counts = sorted(set(colors or (16, 64, 256)))
     with options.usage():
         field = [
@@ -116,12 +142,12 @@ def palette(
         ]
         field += [palette.peer(name, dither, counts) for name in _peers(peers, palette)]
     comparison = palette.PaletteComparison(field, where, counts[0] if request.pictures else None)
-    _run(comparison, data, False, span, request)
+    measuring.on_images(comparison, data, False, span, request)
 
 
 def deblock(
     data: Data,
-    request: options.Measuring,
+    request: options.Evaluating,
     quality: Annotated[
         list[int] | None,
         typer.Option(min=1, max=100, help="Of the JPEGs; repeatable. [default: 10, 20, 30 and 40]"),
@@ -137,9 +163,10 @@ def deblock(
     """Compress clean images, and compare deblockers with plain JPEG and ffmpeg's spp."""
     batch.check_size(data, request.max_pixels)
 
+    from vqtorch.cli import measuring
     from vqtorch.evaluation import deblock
 
-    where = options.device(request.device, "deblock")
+    where = _device(request, "deblock")
     qualities = sorted(set(quality or (10, 20, 30, 40)))
     field = [deblock.ours("learned", model, qualities, where)] if model else []
     with options.usage():
@@ -149,12 +176,12 @@ def deblock(
         ]
         field += [deblock.peer(name, qualities) for name in _peers(peers, deblock)]
     comparison = deblock.DeblockComparison(field, where, qualities[0] if request.pictures else None)
-    _run(comparison, data, grey, span, request)
+    measuring.on_images(comparison, data, grey, span, request)
 
 
 def motion(
     data: Annotated[list[str], options.source("DATA", "Clips, or folders of clips or of frames.")],
-    request: options.Measuring,
+    request: options.Evaluating,
     method: Annotated[list[str] | None, _methods(SEARCHES)] = None,
     subpel: Annotated[
         list[int] | None, typer.Option(help="Steps to a pixel; repeatable. [default: 1]")
@@ -168,6 +195,7 @@ def motion(
     """Compare motion estimators with each other, and with the plain frame difference."""
     batch.check_size(data, request.max_pixels)
 
+    from vqtorch.cli import measuring
     from vqtorch.evaluation.motion import MotionComparison, Searcher
     from vqtorch.io import clips
 
@@ -175,16 +203,15 @@ def motion(
     with options.usage():
         names = dict.fromkeys([*(method or SEARCHES), "difference"])
         field = [Searcher(name, steps, block, radius, overlap) for name in names]
-    where = options.device(request.device, "motion")
+    where = _device(request, "motion")
     comparison = MotionComparison(field, where, request.pictures)
 
-    def work(item: files.Found) -> None:
-        name = item.path if str(item.name) in comparison.clips else item.name
-        with naming(item.path):
-            frames = clips.Clip(item.path, size, None, request.max_pixels, max_frames)
-            comparison.add_clip(str(name), frames, lambda *_: None)
+    def work(part: MotionComparison, path: Path, name: str) -> None:
+        with naming(path):
+            frames = clips.Clip(path, size, None, request.max_pixels, max_frames)
+            part.add_clip(name, frames, lambda *_: None)
 
-    _each(clips.find(data), work, comparison, request)
+    measuring.on_files(comparison, clips.find(data), work, request)
 
 
 def _peers(asked: str | None, module: ModuleType) -> list[str]:
@@ -197,61 +224,12 @@ def _peers(asked: str | None, module: ModuleType) -> list[str]:
     return list(filter(module.available, module.PEERS))
 
 
-def _run(
-    comparison: "Comparison[Any]",
-    data: list[str],
-    grey: bool,
-    span: str | None,
-    request: options.Measuring,
-) -> None:
-    from vqtorch.io import images
-    from vqtorch.transforms.colour import split_alpha, to_grey
+def _device(request: options.Evaluating, job: str) -> "torch.device":
+    from vqtorch.cli import processes
 
-    reading = options.reading(request.max_pixels, span)
-
-    def work(item: files.Found) -> None:
-        image = split_alpha(images.read_picture(item.path, reading).pixels)[0]
-        name = item.path if str(item.name) in comparison.points else item.name
-        with naming(item.path):
-            comparison.add(str(name), to_grey(image) if grey else image)
-
-    _each(files.find(data, kinds.is_image, "images"), work, comparison, request)
+    return processes.own(options.device(request.device, job))
 
 
-def _each(
-    found: list[files.Found],
-    work: Callable[[files.Found], None],
-    comparison: "Comparison[Any]",
-    request: options.Measuring,
-) -> None:
-    with reported(comparison, request):
-        failures = terminal.each(found, "evaluating", work)
-    if failures:
-        raise typer.Exit(1)
-
-
-@contextmanager
-def reported(comparison: "Comparison[Any]", request: options.Measuring) -> Iterator[None]:
-    """Check the outputs, let the body measure, then show and write what it found."""
-    from vqtorch.evaluation import board
-    from vqtorch.evaluation.report import render
-
-    logdir, report = request.logdir, request.report
-    if report:
-        batch.not_media(report, "an HTML report")
-    results = [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders if logdir]
-    for path in [*results, *([report] if report else [])]:
-        files.check_free(path, request.force)
-    yield
-    if not comparison.points:
-        return
-    if request.as_json:
-        print(json.dumps(comparison.results(), indent=2))
-    else:
-        terminal.show_table(comparison.summary())
-    if report:
-        files.write_atomically(report, render(comparison.document()))
-    if logdir:
-        comparison.log(logdir)
-        for path, result in zip(results, comparison.results(), strict=True):
-            files.write_atomically(path, json.dumps(result, indent=2).encode())
+def _check_names(field: Sequence[Any]) -> None:
+    if len({contender.name for contender in field}) < len(field):
+        raise Error("two models have the same file name; rename one")

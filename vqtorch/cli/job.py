@@ -1,29 +1,23 @@
 """What surrounds every `train` command: its processes, its listeners and its snapshots."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from vqtorch import interrupts
-from vqtorch.cli import options, terminal
+from vqtorch.cli import options, processes, terminal
 from vqtorch.codebooks.quantizer import ONE_READ
 from vqtorch.errors import Error, notify
 from vqtorch.io import checkpoints, files
 from vqtorch.io.datasets import ImageStream
 from vqtorch.io.snapshots import Snapshots
-from vqtorch.training import Callback, Progress, Run, Team
-
-PATIENCE = timedelta(hours=2)  # with a process whose share of a pass takes longer
+from vqtorch.training import Callback, Progress, Run
 
 
 @dataclass(frozen=True)
@@ -41,8 +35,8 @@ def training(
     settings = {**settings, "seed": request.seed}
     reading = options.reading(request.max_pixels, request.span)
     with ExitStack() as stack:
-        device = options.device(request.device, f"train {kind}")
-        team, device = stack.enter_context(_processes(device))
+        device = processes.own(options.device(request.device, f"train {kind}"))
+        team = stack.enter_context(processes.joined(device))
         if team.rank == 0:
             files.check_free(request.output, request.force)
         images, signature = None, "none"
@@ -128,17 +122,3 @@ def _listeners(
             listener(progress)
 
     return tell
-
-
-@contextmanager
-def _processes(device: torch.device) -> Iterator[tuple[Team, torch.device]]:
-    """Join the other processes if torchrun started us, each on its own GPU."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Team(), device
-        return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=PATIENCE)
-    yield Team(dist.group.WORLD), device
-    dist.destroy_process_group()  # not after an error, when it could wait for a dead peer

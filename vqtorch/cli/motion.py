@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vqtorch import checks
-from vqtorch.cli import batch, evaluate, options, terminal
+from vqtorch.cli import batch, options, terminal
 from vqtorch.errors import Error, naming
 from vqtorch.io import files
 from vqtorch.limits import MAX_FRAMES
@@ -34,6 +34,7 @@ def motion(
     """Estimate a clip's motion, and measure how well it predicts."""
     batch.check_size([clip], request.max_pixels)
 
+    from vqtorch.cli import measuring
     from vqtorch.evaluation.motion import MotionComparison, Searcher
     from vqtorch.io import clips, fields
 
@@ -47,7 +48,8 @@ def motion(
     frames = clips.Clip(clip, options.frame_size(frame_size), None, request.max_pixels, max_frames)
     size = frames.format.height, frames.format.width
 
-    with evaluate.reported(comparison, request), terminal.counting() as count:
+    measuring.check_outputs(comparison, request)
+    with terminal.counting() as count:
 
         def done(number: int, field: "Tensor") -> None:
             count(number)
@@ -58,6 +60,7 @@ def motion(
 
         with naming(clip):
             comparison.add_clip(clip.name, frames, done)
+    measuring.write_outputs(comparison, request)
     if not request.as_json:
         print()
         terminal.show_table(comparison.details()[0])

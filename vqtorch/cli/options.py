@@ -115,7 +115,7 @@ class Training:
 
 @dataclass(frozen=True)
 class Measuring:
-    """What every `eval` command takes."""
+    """What every command that measures takes."""
 
     logdir: Logdir = None
     report: Annotated[
@@ -129,6 +129,18 @@ class Measuring:
     @property
     def pictures(self) -> bool:
         return bool(self.report or self.logdir)
+
+
+@dataclass(frozen=True)
+class Evaluating(Measuring):
+    """What every `eval` command takes."""
+
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep what an earlier run has measured.")
+    ] = False
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Files to measure at once. [default: by the cores]")
+    ] = None
 
 
 def unbundled(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,7 +1,7 @@
 import re
 from dataclasses import asdict
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,20 +19,36 @@ def codebook(
     size: Annotated[
         str, typer.Option(help="Codewords. For sofm: ROWSxCOLUMNS, or the nodes of a ring.")
     ] = "256",
-    method: Annotated[str, typer.Option(help="lbg or sofm.")] = "lbg",
+    method: Annotated[str, typer.Option(help="lbg, sofm, product or residual.")] = "lbg",
     block: Annotated[int, typer.Option(min=1, max=64, help="The side of a block.")] = 4,
     rgb: Annotated[bool, typer.Option("--rgb", help="RGB blocks, not grey.")] = False,
     remove_mean: Annotated[
         bool, typer.Option("--remove-mean", help="Take each block's mean out.")
     ] = False,
     effort: Annotated[int, typer.Option(min=1, max=5, help="More is slower and closer.")] = 2,
+    topology: Annotated[
+        str | None, typer.Option(help="sofm: rectangular or hexagonal. [default: rectangular]")
+    ] = None,
+    parts: Annotated[
+        int | None, typer.Option(help="product: the parts of a block. [default: 4]")
+    ] = None,
+    rotate: Annotated[
+        bool, typer.Option("--rotate", help="product: learn a rotation of the blocks.")
+    ] = False,
+    stages: Annotated[int | None, typer.Option(help="residual: its stages. [default: 4]")] = None,
+    beam: Annotated[
+        int | None, typer.Option(help="residual: the sums that its search keeps. [default: 5]")
+    ] = None,
 ) -> None:
-    """Train a codebook of image blocks."""
+    """Train a quantizer of image blocks."""
     with options.usage():
         if not re.fullmatch(r"[0-9]{1,9}([xX×][0-9]{1,9})?", size):
             raise Error(f"--size must be a number, or ROWSxCOLUMNS, not {size!r}")
     shape = list(map(int, re.findall("[0-9]+", size)))
-    _train("codebook", data, request, method, shape, block, rgb, remove_mean, effort)
+    of_method = {"topology": topology, "parts": parts, "stages": stages, "beam": beam}
+    given: dict[str, Any] = {name: value for name, value in of_method.items() if value is not None}
+    given |= {"rotate": True} if rotate else {}
+    _train("codebook", data, request, method, shape, block, rgb, remove_mean, effort, given)
 
 
 def cpvq(
@@ -134,5 +150,6 @@ def _train(kind: str, data: list[str], request: options.Training, *values: objec
     trainer = import_module(_TRAINERS.get(kind, f"vqtorch.codecs.{kind}"))
     with options.usage():
         settings = trainer.Settings(*values)
-    with job.training(kind, asdict(settings), data, request) as started:
+    stored = settings.stored() if kind == "codebook" else asdict(settings)
+    with job.training(kind, stored, data, request) as started:
         started.tensors.update(trainer.train(started.images, settings, started.run))

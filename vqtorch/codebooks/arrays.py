@@ -25,6 +25,31 @@ def as_vectors(value: Any, name: str, dims: int | None = None, inspect: bool = T
     return x
 
 
+def as_rows(
+    value: Any, name: str, dims: int | None = None, inspect: bool = True
+) -> tuple[Tensor, torch.Size]:
+    """Vectors [..., D] as `as_vectors` would give them, and their leading shape.
+
+    One vector alone is taken only where D is known.
+    """
+    x = _as_stored(value, name, inspect)
+    if x.ndim < (1 if dims else 2) or x.shape[-1] == 0 or dims not in (None, x.shape[-1]):
+        raise Error(f"{name} must have shape [N, {dims or 'D'}], not {list(x.shape)}")
+    return x if x.ndim == 2 else x.reshape(-1, x.shape[-1]), x.shape[:-1]
+
+
+def as_codes(value: Any, size: int) -> Tensor:
+    """int64, each the index of one of `size` codewords."""
+    value = np.array(value) if isinstance(value, int) else value
+    codes = value if isinstance(value, Tensor) else _from_array(value, "codes")
+    if codes.is_floating_point() or codes.is_complex() or codes.dtype == torch.bool:
+        raise Error(f"codes must be integers, not {codes.dtype}")
+    codes = codes.long()
+    if ((codes < 0) | (codes >= size)).any():
+        raise Error(f"codes must run from 0 to {size - 1}")
+    return codes
+
+
 def widened(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from vqtorch import kernels
 from vqtorch.codebooks import tree
-from vqtorch.codebooks.sofm import Lattice
+from vqtorch.codebooks.lattice import Lattice
 
 
 class Owned(NamedTuple):

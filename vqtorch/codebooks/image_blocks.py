@@ -1,6 +1,7 @@
 """Image blocks as training vectors."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,36 +16,27 @@ from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.training import Team
+from vqtorch.transforms.blocks import from_blocks
 from vqtorch.transforms.colour import luma
 
 BATCH_VALUES = 1 << 20
 
 
-class Blocks(Packed):
-    """The blocks of a stream of images, in batches [N, D] of one size."""
+class Blocking(NamedTuple):
+    """How an image becomes vectors: grey blocks row by row, or red, green and blue ones in turn."""
 
-    def __init__(self, images: ImageStream, block: int, rgb: bool, remove_mean: bool) -> None:
-        self._images, self._block = images, block
-        self._rgb, self._remove_mean = rgb, remove_mean
+    block: int
+    rgb: bool
+    remove_mean: bool
 
-    @public
-    def __iter__(self) -> Iterator[Tensor]:
-        yield from map(self._widen, self._stored())
+    @property
+    def dims(self) -> int:
+        return self.block**2 * (3 if self.rgb else 1)
 
-    def _stored(self) -> Iterator[Tensor]:
-        device, dims = self._images.device, self._block**2 * (3 if self._rgb else 1)
-        size = max(1, (BATCH_VALUES if device.type == "cpu" else GPU_BATCH_VALUES) // dims)
-        for rows in rebatch(self._images.on_host(self._cut), size, np.concatenate):
-            yield self._images.moved(self._images.pinned(torch.from_numpy(rows)))
-
-    def _widen(self, rows: Tensor) -> Tensor:
-        x = rows.float()
-        return x.sub_(x.mean(1, keepdim=True)) if self._remove_mean else x
-
-    def _cut(self, image: Tensor) -> np.ndarray:
-        """[C, H, W] -> [N, D]. In NumPy, which starts no threads beside the readers."""
-        planes, side = image.cpu().numpy()[: 1 if len(image) < 3 else 3], self._block
-        if self._rgb:
+    def cut(self, image: Tensor) -> np.ndarray:
+        """[C, H, W] -> uint8 [N, D]. In NumPy, which starts no threads beside the readers."""
+        planes, side = image.cpu().numpy()[: 1 if len(image) < 3 else 3], self.block
+        if self.rgb:
             planes = np.broadcast_to(planes, (3, *planes.shape[1:]))
         elif len(planes) == 3:
             planes = luma(*planes.astype(np.int32)).astype(np.uint8)[None]
@@ -54,7 +46,33 @@ class Blocks(Packed):
         # A block's row is one item, so that moving it is one copy.
         runs = np.ascontiguousarray(planes).view(f"V{side}")
         tiles = runs.reshape(len(planes), -1, side, runs.shape[2]).transpose(1, 3, 0, 2)
-        return np.ascontiguousarray(tiles).view(np.uint8).reshape(-1, len(planes) * side**2)
+        return np.ascontiguousarray(tiles).view(np.uint8).reshape(-1, self.dims)
+
+    def joined(self, rows: Tensor, height: int, width: int) -> Tensor:
+        """The inverse of `cut`: [N, D] -> [1 or 3, H, W]."""
+        tiles = rows.view(-(-height // self.block), -(-width // self.block), -1, self.block**2)
+        return from_blocks(tiles.permute(2, 0, 1, 3), self.block)[:, :height, :width]
+
+
+class Blocks(Packed):
+    """The blocks of a stream of images, in batches [N, D] of one size."""
+
+    def __init__(self, images: ImageStream, blocking: Blocking) -> None:
+        self._images, self._blocking = images, blocking
+
+    @public
+    def __iter__(self) -> Iterator[Tensor]:
+        yield from map(self._widen, self._stored())
+
+    def _stored(self) -> Iterator[Tensor]:
+        values = BATCH_VALUES if self._images.device.type == "cpu" else GPU_BATCH_VALUES
+        size = max(1, values // self._blocking.dims)
+        for rows in rebatch(self._images.on_host(self._blocking.cut), size, np.concatenate):
+            yield self._images.moved(self._images.pinned(torch.from_numpy(rows)))
+
+    def _widen(self, rows: Tensor) -> Tensor:
+        x = rows.float()
+        return x.sub_(x.mean(1, keepdim=True)) if self._blocking.remove_mean else x
 
 
 class ImageBlocks(Blocks):
@@ -81,4 +99,5 @@ class ImageBlocks(Blocks):
     ) -> None:
         reading = Reading(max_pixels, range)
         stream = ImageStream(images, devices.checked(device), workers, Team(group), reading)
-        super().__init__(stream, checks.whole_number(block, "block"), rgb, remove_mean)
+        side = checks.whole_number(block, "block")
+        super().__init__(stream, Blocking(side, bool(rgb), bool(remove_mean)))

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from vqtorch import checks, kernels
 from vqtorch.codebooks import tree
-from vqtorch.codebooks.quantizer import Quantizer, summary
+from vqtorch.codebooks.quantizer import Quantizer, Tensors, summary
 from vqtorch.codebooks.relocation import relocate, separate
-from vqtorch.codebooks.vectors import Vectors
+from vqtorch.codebooks.vectors import Batch, Vectors
 from vqtorch.training import Run
 
 OVERSHOOT = 1.8  # steps past the centroid converge sooner; under 2 they still lower distortion
@@ -23,6 +23,7 @@ BATCHES_IN_A_STEP = 6
 LEAST_BATCH = 4096
 LEAST_BATCHES_IN_SAMPLE = 7  # larger ones would share too many vectors to be fresh
 TREE_DIMS = 16  # with more, the tree sees fewer vectors: it costs more there, and matters less
+REFINING_PASSES = 8  # more Lloyd steps, for a codebook that is given
 
 
 class Plan(NamedTuple):
@@ -53,54 +54,81 @@ class LBG(Quantizer):
     then each is a codeword. `effort`, from 1 to 5, trades time for distortion.
     """
 
+    _METHOD = "lbg"
+    _OPTIONS = ("size", "effort", "seed")
+
     def __init__(self, size: int, *, effort: int = 2, seed: int = 0) -> None:
         super().__init__(effort, seed)
         self.size = checks.whole_number(size, "size")
 
-    def _design(self, vectors: Vectors, run: Run) -> Tensor:
+    def _shapes(self, dims: int) -> dict[str, tuple[int, ...]]:
+        return {"codebook": (self.size, dims)}
+
+    def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
         plan = PLANS[self.effort]
-        sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run)
+        sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run, init)
 
         def report(codebook: Tensor, cells: kernels.Cells) -> None:
             run.state["codebook"] = run.team.agree(codebook)
             run.report(summary(cells), cells.mass, {"codebook": run.state["codebook"]})
 
-        for _ in run.steps("tree"):
-            run.state["codebook"] = run.team.agree(self._tree(sample, plan, run.random("tree")))
+        for _ in run.steps("tree", 0 if init else 1):
+            leaves = _tree(sample, self.size, plan, run.random("tree"))
+            run.state["codebook"] = run.team.agree(leaves)
             run.report(codebooks={"codebook": run.state["codebook"]})
 
         book = kernels.Searcher(run.state["codebook"])
-        for step in run.steps("batches", plan.steps):
+        for step in run.steps("batches", 0 if init else plan.steps):
             book = book.moved(run.state["codebook"])
             book, cells = _batch_steps(sample, book, plan, step, run.random("batches", step))
             report(book.codebook, cells)
 
         for step in run.steps("relocation", plan.rounds):
             seen = sample.draw(max(plan.sample * self.size, 4 * LEAST_BATCH), run.random("rounds"))
-            codebook = relocate(seen, run.state["codebook"], run.random("relocation", step))
-            for _ in range(3):
-                book = book.moved(codebook)
-                cells = book.search_and_sum(*seen)
-                codebook = codebook.lerp(cells.centroids(codebook), OVERSHOOT)
-            report(codebook, cells)
+            book = book.moved(run.state["codebook"])
+            book, cells = _relocation_round(seen, book, run.random("relocation", step))
+            report(book.codebook, cells)
 
-        for step in run.steps("lloyd", plan.passes):
+        passes = plan.passes + (REFINING_PASSES if init else 0)
+        for step in run.steps("lloyd", passes):
             book = book.moved(codebook := run.state["codebook"])
             cells = vectors.cells(book)
-            reach = OVERSHOOT if step < plan.passes - 1 else 1.0
+            reach = OVERSHOOT if step < passes - 1 else 1.0
             report(codebook.lerp(cells.centroids(codebook), reach), cells)
 
         for _ in run.steps("result"):
             report(*repair(vectors, book.moved(run.state["codebook"])))
-        return run.state["codebook"]
+        return {"codebook": run.state["codebook"]}
 
-    def _tree(self, sample: Vectors, plan: Plan, random: torch.Generator) -> Tensor:
-        dims = sample.draw(1, random).x.shape[1]
-        each = min(plan.tree, max(plan.tree * TREE_DIMS // dims, plan.tree // 16))
-        leaves = tree.grow(
-            *sample.draw(max(each * self.size, LEAST_BATCH), random), self.size, random
-        )
-        return torch.cat([leaves, leaves[:1].expand(self.size - len(leaves), -1)])
+
+def _tree(sample: Vectors, size: int, plan: Plan, random: torch.Generator) -> Tensor:
+    each = min(plan.tree, max(plan.tree * TREE_DIMS // sample.dims, plan.tree // 16))
+    leaves = tree.grow(*sample.draw(max(each * size, LEAST_BATCH), random), size, random)
+    return torch.cat([leaves, leaves[:1].expand(size - len(leaves), -1)])
+
+
+def _relocation_round(
+    seen: Batch, book: kernels.Searcher, random: torch.Generator
+) -> tuple[kernels.Searcher, kernels.Cells]:
+    codebook = relocate(seen, book.codebook, random)
+    for _ in range(3):
+        book = book.moved(codebook)
+        cells = book.search_and_sum(*seen)
+        codebook = codebook.lerp(cells.centroids(codebook), OVERSHOOT)
+    return book.moved(codebook), cells
+
+
+def damped_step(
+    codebook: Tensor, cells: kernels.Cells, damping: float, reach: float = OVERSHOOT
+) -> Tensor:
+    """A Lloyd step on a batch: see DAMPING."""
+    way = reach * cells.mass / (cells.mass + damping * cells.mass.mean())
+    return codebook.lerp(cells.centroids(codebook), way.unsqueeze(-1).to(codebook.dtype))
+
+
+def geometric(ends: tuple[float, float], step: int, steps: int) -> float:
+    """A schedule from the first of `ends` to the last."""
+    return ends[0] * (ends[1] / ends[0]) ** (step / max(steps - 1, 1))
 
 
 def _batch_steps(
@@ -112,18 +140,15 @@ def _batch_steps(
     vector holds its own centroid near. Fresh batches do not.
     """
     size = len(book.codebook)
-    count = max(min(plan.batch * size, len(sample) // LEAST_BATCHES_IN_SAMPLE), 8 * size, LEAST_BATCH)
+    count = max(
+        min(plan.batch * size, len(sample) // LEAST_BATCHES_IN_SAMPLE), 8 * size, LEAST_BATCH
+    )
     if step % 2:
         book = separate(sample.draw(count, random), book, random)
-    codebook = book.codebook
     for number in range(step * BATCHES_IN_A_STEP, (step + 1) * BATCHES_IN_A_STEP):
-        batch = sample.draw(count, random)
-        cells = book.search_and_sum(*batch)
-        progress = number / (plan.steps * BATCHES_IN_A_STEP - 1)
-        damping = DAMPING[0] * (DAMPING[1] / DAMPING[0]) ** progress * cells.mass.mean()
-        reach = OVERSHOOT * cells.mass / (cells.mass + damping)
-        codebook = codebook.lerp(cells.centroids(codebook), reach[:, None].to(codebook.dtype))
-        book = book.moved(codebook)
+        cells = book.search_and_sum(*sample.draw(count, random))
+        damping = geometric(DAMPING, number, plan.steps * BATCHES_IN_A_STEP)
+        book = book.moved(damped_step(book.codebook, cells, damping))
     return book, cells
 
 

@@ -1,63 +1,279 @@
-"""Nearest-codeword search, and what `LBG` and `SOFM` have in common."""
+"""What the quantizers have in common: fitting, coding, and being kept."""
 
+import math
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
 from vqtorch import checks, kernels
-from vqtorch.boundary import public
-from vqtorch.codebooks.arrays import as_vectors, finite, widened
-from vqtorch.codebooks.vectors import Data, Vectors
+from vqtorch.boundary import public, uncompiled
+from vqtorch.codebooks.arrays import as_codes, as_numbers, as_rows, finite, widened
+from vqtorch.codebooks.estimator import Estimator
+from vqtorch.codebooks.image_blocks import Blocks
+from vqtorch.codebooks.search import nearest_in
+from vqtorch.codebooks.vectors import BATCH_VALUES, Data, Vectors
 from vqtorch.errors import Error
+from vqtorch.io import checkpoints
+from vqtorch.io.files import PathLike
 from vqtorch.training import Callback, Run, Team
 
+KIND = "codebook"  # of their checkpoints
 ONE_READ = 2  # up to this effort, a stream is read once, and a sample stands for it
 LEAST_SAMPLE = 1 << 16
-_FITTED = ("_codebook", "_book")
+
+Tensors = dict[str, Tensor]
+Encoder = Callable[[Tensor], Tensor]  # vectors [N, D] -> their codes
 
 
-@public
-def nearest(x: Tensor, codebook: Tensor) -> Tensor:
-    """The index of each vector's nearest codeword: [N, D], [K, D] -> int64 [N].
+class Provenance(NamedTuple):
+    """What a checkpoint says besides the quantizer itself."""
 
-    Exact, as brute force in float64 is, with ties going to the lowest index. The N×K matrix of
-    distances is never formed. The work happens on the device of `x`.
+    settings: Mapping[str, Any] = {}  # such as a `Blocking`'s, if the vectors were image blocks
+    data: Mapping[str, Any] = {}
+
+
+def summary(cells: kernels.Cells) -> dict[str, float]:
+    """Distortion per component, entropy of the index in bits, and the share of codewords in use.
+
+    For the cells [B, K] of several codebooks, they are means over those.
     """
-    x, codebook = _matched(x, codebook, inspect=False)
-    return _nearest(x, kernels.Searcher(codebook))
+    share = cells.mass / cells.mass.sum(-1, keepdim=True)
+    figures = {
+        "distortion": cells.distortion.sum() / cells.mass.sum() / cells.sums.shape[-1],
+        "entropy": torch.special.entr(share).sum(-1).mean() / math.log(2),
+        "usage": (share > 0).double().mean(),
+    }
+    return dict(zip(figures, torch.stack(list(figures.values())).tolist(), strict=True))
 
 
-def _nearest(x: Tensor, book: kernels.Searcher) -> Tensor:
-    index, distance = book.search(x)
-    if not finite(distance):  # a cheaper look than one at all of x
-        raise Error("x holds NaN or infinite values, or ones too large to square")
-    return index
+class Quantizer(nn.Module, Estimator, ABC):
+    """A vector quantizer that learns its codebook.
 
+    What it has learned is in buffers, which exist once it is fitted: the vectors set their size.
+    """
 
-def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
-    """The nearest codeword and the next, up to rounding: [N, D], [K, D] -> [N, 2]."""
-    origin = codebook.double().mean(0)
-    centred = codebook - origin
-    energy = centred.square().sum(1)
-    return torch.cat(
-        [
-            torch.addmm(energy, chunk - origin, centred.T, alpha=-2).topk(2, largest=False).indices
-            for chunk in x.split(max(1, (1 << 20) // len(codebook)))
-        ]
-    )
+    _METHOD: ClassVar[str]  # its name in checkpoints
+    _provenance = Provenance()
+    _laid_out: tuple[Tensors, Encoder] | None = None  # a copy of the buffers, and their encoder
 
+    def __init__(self, effort: int, seed: int) -> None:
+        super().__init__()
+        self.effort = checks.whole_number(effort, "effort", 1, 5)
+        self.seed = checks.seed(seed)
 
-def _matched(x: Any, codebook: Any, inspect: bool = True) -> tuple[Tensor, Tensor]:
-    codebook = widened(as_vectors(codebook, "codebook"))
-    if len(codebook) == 0:
-        raise Error("codebook is empty")
-    x = as_vectors(x, "x", codebook.shape[1], inspect)
-    return x, codebook.to(x.device)
+    # What each kind says of itself. The defaults are for a single codebook.
+
+    @abstractmethod
+    def _shapes(self, dims: int) -> dict[str, tuple[int, ...]]:
+        """Of its tensors, for vectors of `dims`."""
+
+    @abstractmethod
+    def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
+        """Its tensors, as part of a run that the caller has set up."""
+
+    def _dims(self, codebook: Tensor) -> int:
+        return codebook.shape[-1]
+
+    def _encoder(self, tensors: Tensors) -> Encoder:
+        return partial(nearest_in, kernels.Searcher(tensors["codebook"]))
+
+    def _decoded(self, codes: Tensor) -> Tensor:
+        return self.codebook.to(codes.device)[codes]
+
+    def _check_codes(self, codes: Tensor) -> None:
+        """That their shape is right."""
+
+    # Fitting
+
+    @property
+    def codebook(self) -> Tensor:
+        """[K, D], or one such for each part or stage. It starts on the training vectors' device."""
+        codebook = self._buffers.get("codebook")
+        if codebook is None:
+            raise Error(f"this {type(self).__name__} has no codebook yet: call fit first")
+        return codebook
+
+    @public
+    def fit(
+        self,
+        x: Data,
+        weights: Data | None = None,
+        *,
+        init: "Tensor | Quantizer | None" = None,
+        callback: Callback | None = None,
+        resume: Mapping[str, Tensor] | None = None,
+        group: ProcessGroup | None = None,
+    ) -> Self:
+        """Learn the codebook from `x`: vectors [..., D], or a re-iterable of such batches.
+
+        Vectors are a tensor, an array, a DataFrame or a list of rows. Of a batch `(x, label)`, the
+        label is passed over. Efforts 1 and 2 read batches once, and train on a sample of them.
+
+        `weights` [...] (or batches of them) say how much each vector counts. `init` is a codebook
+        or a fitted quantizer, to be refined in place of a new start. `callback` gets a `Progress`
+        after each step, whose `state` may later be passed as `resume`. With a torch.distributed
+        `group`, each process passes its own shard and all get the same codebook.
+        """
+        run = Run(self.seed, callback, resume, Team(group))
+        given = None if init is None else self._given(init)
+        run.identify("settings", (self.get_params(), given and _digest(given["codebook"])))
+        self._buffers.update(self._design(Vectors(x, weights, run.team), run, given))
+        self._provenance = Provenance(x._blocking._asdict() if isinstance(x, Blocks) else {})
+        return self
+
+    def fit_transform(self, x: Tensor, y: object = None, **options: Any) -> Tensor:
+        """`fit`, then `transform`, as a step of a pipeline. The labels `y` are passed over."""
+        return self.fit(x, **options).transform(x)
+
+    def _given(self, init: Any) -> Tensors:
+        given = init._tensors() if isinstance(init, Quantizer) else {"codebook": init}
+        tensors = {name: as_numbers(value, "init").clone() for name, value in given.items()}
+        shapes = self._shapes(self._dims(torch.atleast_1d(tensors["codebook"])))
+        for name, tensor in tensors.items():
+            if name not in shapes:
+                raise Error(f"init has a {name}, and this {type(self).__name__} has none")
+            if tensor.shape != shapes[name]:
+                wanted = ", ".join(map(str, shapes[name][:-1]))
+                raise Error(f"init must have shape [{wanted}, D], not {list(tensor.shape)}")
+        return tensors
+
+    def _read(
+        self, vectors: Vectors, size: int, codewords: int, run: Run, init: Tensors | None
+    ) -> tuple[Vectors, Vectors]:
+        """A sample of `size` in memory, and the vectors for the passes, which may be the same.
+
+        It puts `init` into the run's state, unless that is under way.
+        """
+        once = self.effort <= ONE_READ and vectors.whole is None
+        size = max(size, LEAST_SAMPLE)
+        sample = vectors.held(size, run.random("sample"), codewords if once else None)
+        example = sample.draw(1, torch.Generator()).x
+        run.identify("vectors", (example.shape[1], example.dtype))
+        run.to(example.device)
+        run.state["sampled"] = torch.tensor([vectors.sampled, vectors.count])
+        if init and (dims := self._dims(init["codebook"])) != example.shape[1]:
+            raise Error(f"init is for vectors of {dims} dimensions, and x has {example.shape[1]}")
+        for name, tensor in (init or {}).items():
+            run.state.setdefault(name, tensor.to(example))
+        return sample, sample if once else vectors
+
+    # Coding
+
+    @public
+    def predict(self, x: Tensor) -> Tensor:
+        """Each vector's code: [..., D] -> int64 [...], or [..., parts] or [..., stages]."""
+        rows, leading = as_rows(x, "x", self._dims(self.codebook), inspect=False)
+        codes = self._encoder_on(rows.device)(rows)
+        return codes if len(leading) == 1 else codes.reshape(leading + codes.shape[1:])
+
+    def _encoder_on(self, device: torch.device) -> Encoder:
+        tensors = {name: widened(tensor.to(device)) for name, tensor in self._tensors().items()}
+        laid_out = self._laid_out
+        if laid_out is None or not all(_same(laid_out[0][n], t) for n, t in tensors.items()):
+            copies = {name: as_numbers(tensor, name).clone() for name, tensor in tensors.items()}
+            laid_out = self._laid_out = copies, self._encoder(copies)
+        return laid_out[1]
+
+    @public
+    def decode(self, codes: Tensor) -> Tensor:
+        """The vectors [..., D] that `predict`'s codes stand for."""
+        codes = as_codes(codes, self.codebook.shape[-2])
+        self._check_codes(codes)
+        return self._decoded(codes)
+
+    @public
+    def transform(self, x: Tensor) -> Tensor:
+        """Each vector replaced by its reproduction: [..., D] -> [..., D]."""
+        return self._decoded(self.predict(x))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`transform`, which passes no gradient. `VectorQuantize` is the layer to train through."""
+        return uncompiled(self.transform)(x)
+
+    @public
+    def quantization_error(self, x: Tensor) -> float:
+        """The mean Euclidean distance from a vector of `x` [..., D] to its reproduction."""
+        rows = self._measured(x)
+        parts = rows.split(max(1, BATCH_VALUES // rows.shape[1]))
+        gaps = [(part.double() - self.transform(part)).norm(dim=1) for part in parts]
+        return float(torch.cat(gaps).mean())
+
+    def _measured(self, x: Tensor) -> Tensor:
+        rows, _ = as_rows(x, "x", self._dims(self.codebook))
+        if len(rows) == 0:
+            raise Error("x is empty")
+        return rows
+
+    # Being kept
+
+    @public
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, for `vqtorch.load` and `vqtorch eval codebook`."""
+        others, data = self._provenance
+        settings = dict(others) | self._stored_settings()
+        checkpoint = checkpoints.Checkpoint(KIND, self._tensors(), settings, dict(data))
+        self._check_tensors(checkpoint.tensors)
+        checkpoints.save(checkpoint, checks.path(path, "path"))
+
+    def _stored_settings(self) -> dict[str, Any]:
+        """A checkpoint has a `shape`, which is a list, for every kind."""
+        options = self.get_params()
+        shape = options.pop("shape") if "shape" in options else [options.pop("size")]
+        return {"method": self._METHOD, "shape": list(shape), **options}
+
+    def _tensors(self) -> Tensors:
+        names = self._shapes(self._dims(self.codebook))
+        return {name: tensor for name in names if (tensor := self._buffers[name]) is not None}
+
+    def _check_tensors(self, tensors: Tensors) -> None:
+        codebook = torch.atleast_1d(tensors.get("codebook", torch.empty(0)))
+        shapes = {name: tensor.shape for name, tensor in tensors.items()}
+        if not codebook.numel() or shapes != self._shapes(self._dims(codebook)):
+            raise Error("its tensors do not have the shapes that its settings call for")
+        if not all(tensor.is_floating_point() and finite(tensor) for tensor in tensors.values()):
+            raise Error("its tensors must hold finite floats")
+
+    def _load_from_state_dict(
+        self, state: Tensors, prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """Make buffers of the stored size, for torch to check and to fill."""
+        stored = state.get(f"{prefix}codebook")
+        if stored is None and prefix and not metadata:
+            return  # a network's state, from before its quantizer was a module
+        if stored is not None and stored.ndim:
+            like = self._buffers.get("codebook")
+            for name, shape in self._shapes(self._dims(stored)).items():
+                if (buffer := self._buffers.get(name)) is None or buffer.shape != shape:
+                    self._buffers[name] = (stored if like is None else like).new_zeros(shape)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_laid_out", None)
+        return state | {"_buffers": self._buffers.copy()}  # or fitting a copy would refit this one
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_buffers" not in state:  # pickled by version 0.1.0, as a plain object
+            state = vars(nn.Module()) | state
+            if (codebook := state.pop("_codebook")) is not None:
+                state["_buffers"]["codebook"] = codebook
+        super().__setstate__(state)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._buffers.get("codebook") is not None
+
+    def extra_repr(self) -> str:
+        options = [f"{name}={value!r}" for name, value in self.get_params().items()]
+        fitted = self.__sklearn_is_fitted__()
+        state = f"fitted to {self._dims(self.codebook)} dimensions" if fitted else "not fitted"
+        return f"{', '.join(options)}; {state}"
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
@@ -67,100 +283,5 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return np.array_equal(a.numpy(), b.detach().numpy()) if a.is_cpu else torch.equal(a, b)
 
 
-def summary(cells: kernels.Cells) -> dict[str, float]:
-    """Distortion per component, entropy of the index in bits, and the share of codewords in use."""
-    share = cells.mass / cells.mass.sum()
-    figures = {
-        "distortion": cells.distortion.sum() / cells.mass.sum() / cells.sums.shape[-1],
-        "entropy": torch.special.entr(share).sum() * 1.4426950408889634,
-        "usage": (share > 0).double().mean(),
-    }
-    return dict(zip(figures, torch.stack(list(figures.values())).tolist(), strict=True))
-
-
-class Quantizer(ABC):
-    """A vector quantizer that learns its codebook."""
-
-    _book: kernels.Searcher | None = None  # a copy of the codebook, as `predict` laid it out
-
-    def __init__(self, effort: int, seed: int) -> None:
-        self.effort = checks.whole_number(effort, "effort", 1, 5)
-        self.seed = checks.seed(seed)
-        self._codebook: Tensor | None = None
-
-    @property
-    def codebook(self) -> Tensor:
-        """[K, D], on the device of the training vectors."""
-        if self._codebook is None:
-            raise Error(f"this {type(self).__name__} has no codebook yet: call fit first")
-        return self._codebook
-
-    @public
-    def fit(
-        self,
-        x: Data,
-        weights: Data | None = None,
-        *,
-        callback: Callback | None = None,
-        resume: Mapping[str, Tensor] | None = None,
-        group: ProcessGroup | None = None,
-    ) -> Self:
-        """Learn the codebook from `x`: vectors [N, D], or a re-iterable of such batches.
-
-        Vectors are a tensor, an array, a DataFrame or a list of rows. Of a batch `(x, label)`, the
-        label is passed over. Efforts 1 and 2 read batches once, and train on a sample of them.
-
-        `weights` [N] (or batches of them) say how much each vector counts. `callback` gets a
-        `Progress` after each step, whose `state` may later be passed as `resume`. With a
-        torch.distributed `group`, each process passes its own shard and all get the same codebook.
-        """
-        run = Run(self.seed, callback, resume, Team(group))
-        settings = {name: value for name, value in vars(self).items() if name not in _FITTED}
-        run.identify("settings", settings)
-        self._codebook = self._design(Vectors(x, weights, run.team), run)
-        return self
-
-    @abstractmethod
-    def _design(self, vectors: Vectors, run: Run) -> Tensor:
-        """The codebook, as part of a run that the caller has set up."""
-
-    def _read(
-        self, vectors: Vectors, size: int, codewords: int, run: Run
-    ) -> tuple[Vectors, Vectors]:
-        """A sample of `size` in memory, and the vectors for the passes, which may be the same."""
-        once = self.effort <= ONE_READ and vectors.whole is None
-        size = max(size, LEAST_SAMPLE)
-        sample = vectors.held(size, run.random("sample"), codewords if once else None)
-        example = sample.draw(1, torch.Generator()).x
-        run.identify("vectors", (example.shape[1], example.dtype))
-        run.to(example.device)
-        run.state["sampled"] = torch.tensor([vectors.sampled, vectors.count])
-        return sample, sample if once else vectors
-
-    @public
-    def predict(self, x: Tensor) -> Tensor:
-        """The index of each vector's codeword: [N, D] -> int64 [N]."""
-        x, book = as_vectors(x, "x", self.codebook.shape[1], inspect=False), self._book
-        if book is None or not _same(book.codebook, self.codebook.to(x.device)):
-            book = self._book = kernels.Searcher(_matched(x, self.codebook, False)[1].clone())
-        return _nearest(x, book)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_book"}
-
-    @public
-    def transform(self, x: Tensor) -> Tensor:
-        """Each vector replaced by its codeword: [N, D] -> [N, D]."""
-        index = self.predict(x)
-        return self.codebook.to(index.device)[index]
-
-    @public
-    def quantization_error(self, x: Tensor) -> float:
-        """The mean Euclidean distance from a vector of `x` [N, D] to its codeword."""
-        return float(kernels.search(*self._measured(x))[1].sqrt().mean())
-
-    def _measured(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        x, codebook = _matched(x, self.codebook)
-        if len(x) == 0:
-            raise Error("x is empty")
-        return x, codebook
+def _digest(tensor: Tensor) -> int:
+    return zlib.crc32(tensor.cpu().contiguous().numpy().tobytes())

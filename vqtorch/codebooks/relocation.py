@@ -7,7 +7,7 @@ from torch import Tensor
 
 from vqtorch import kernels
 from vqtorch.codebooks import tree
-from vqtorch.codebooks.quantizer import two_nearest
+from vqtorch.codebooks.search import two_nearest
 from vqtorch.codebooks.vectors import Batch
 
 # What a split must show to be more than a batch's chance, as shares of a mean cell's:

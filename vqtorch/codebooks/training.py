@@ -1,14 +1,13 @@
-"""`train codebook`: a codebook of image blocks, as a checkpoint's tensors."""
+"""`train codebook`: a quantizer of image blocks, as a checkpoint's tensors."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from vqtorch import checks
-from vqtorch.codebooks.image_blocks import Blocks
-from vqtorch.codebooks.lbg import LBG
+from vqtorch.codebooks import loading
+from vqtorch.codebooks.image_blocks import Blocking, Blocks
 from vqtorch.codebooks.quantizer import Quantizer
-from vqtorch.codebooks.sofm import SOFM
 from vqtorch.codebooks.vectors import Vectors
 from vqtorch.errors import Error
 from vqtorch.io.datasets import ImageStream
@@ -23,20 +22,27 @@ class Settings:
     rgb: bool
     remove_mean: bool
     effort: int
+    options: dict[str, Any]  # those of the method's own that were given
 
     def __post_init__(self) -> None:
-        checks.one_of(self.method, "method", ("lbg", "sofm"))
-        if self.method == "lbg" and len(self.shape) > 1:
-            raise Error("a size of ROWSxCOLUMNS is for the method sofm")
-        self.quantizer()
+        quantizer = self.quantizer()
+        for name in self.options.keys() - quantizer._OPTIONS:
+            raise Error(f"--{name} does not apply to the method {self.method}")
+        quantizer._shapes(self.blocking.dims)  # which refuses parts that do not divide a block
+
+    @property
+    def blocking(self) -> Blocking:
+        return Blocking(self.block, self.rgb, self.remove_mean)
 
     def quantizer(self) -> Quantizer:
-        if self.method == "lbg":
-            return LBG(self.shape[0], effort=self.effort)
-        return SOFM(tuple(self.shape), effort=self.effort)
+        common = {"method": self.method, "shape": self.shape, "effort": self.effort}
+        return loading.unfitted(common | self.options)
+
+    def stored(self) -> dict[str, Any]:
+        return self.quantizer()._stored_settings() | self.blocking._asdict()
 
 
 def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor]:
-    blocks = Blocks(images, settings.block, settings.rgb, settings.remove_mean)
     run.peak = 255
-    return {"codebook": settings.quantizer()._design(Vectors(blocks, team=run.team), run)}
+    vectors = Vectors(Blocks(images, settings.blocking), team=run.team)
+    return settings.quantizer()._design(vectors, run)

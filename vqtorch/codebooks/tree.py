@@ -1,7 +1,6 @@
 """Binary-tree quantization: Orchard and Bouman, "Color Quantization of Images"."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -82,10 +81,27 @@ def orchard_bouman(x: Tensor, weights: Tensor, size: int) -> Tensor:
     return _greedy(x, weights, root, size, _split_by_eigenvalue)
 
 
-def grow(x: Tensor, weights: Tensor | None, size: int, random: torch.Generator) -> Tensor:
-    """As `orchard_bouman` in any dimension, splitting where most distortion goes. `weights` [N]."""
+def grow(
+    x: Tensor,
+    weights: Tensor | None,
+    size: int,
+    random: torch.Generator,
+    small: Tensor | float | None = None,
+) -> Tensor:
+    """As `orchard_bouman` in any dimension, splitting where most distortion goes. `weights` [N].
+
+    A split that cuts off the mass m counts only m / (m + `small`) of its gain.
+    """
+
+    def splitter(x: Tensor, weights: Tensor | None, index: Tensor, centroids: Tensor) -> Split:
+        cut = split(x, weights, index, centroids, random)
+        if small is None or cut.masses is None:
+            return cut
+        lesser = cut.masses.amin(1)
+        return cut._replace(gain=cut.gain * lesser / (lesser + small))
+
     whole = kernels.sum_cells(x, x[:1], x.new_zeros(len(x), dtype=torch.int64), weights)
-    return _greedy(x, weights, whole.centroids(x[:1]), size, partial(split, random=random))
+    return _greedy(x, weights, whole.centroids(x[:1]), size, splitter)
 
 
 def _greedy(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import kernels
-from vqtorch.codebooks.arrays import as_numbers, as_vectors, finite, is_one_array, widened
+from vqtorch.codebooks.arrays import as_numbers, as_rows, finite, is_one_array, widened
 from vqtorch.codebooks.sampling import Distinct, Reservoir, numpy_generator
 from vqtorch.errors import Error
 from vqtorch.training import Team
@@ -61,12 +62,13 @@ def _checked(x: Any, weights: Any, dims: int | None, inspect: bool) -> Batch:
     """If inspected, vectors of weight 0 are dropped."""
     if isinstance(x, list | tuple) and x and not is_one_array(x, 2):
         x = x[0]  # a DataLoader's (x,) or (x, label)
-    x = as_vectors(x, "x", dims, inspect)
+    x, leading = as_rows(x, "x", dims, inspect)
     if weights is None:
         return Batch(x, None)
     weights = as_numbers(weights, "weights", inspect).to(x.device)
-    if weights.shape != (len(x),):
-        raise Error(f"weights must have shape [{len(x)}], not {list(weights.shape)}")
+    if weights.shape != leading:
+        raise Error(f"weights must have shape {list(leading)}, not {list(weights.shape)}")
+    weights = weights.flatten()
     if not inspect or (weights > 0).all():
         return Batch(x, weights)
     if (weights < 0).any():
@@ -107,7 +109,7 @@ class Vectors:
                 continue
             count, dims = batch.x.shape
             step = max(1, (BATCH_VALUES if batch.x.is_cpu else GPU_BATCH_VALUES) // dims)
-            for start in range(0, count, step):
+            for start in range(0, max(count, 1), step):
                 yield self._wide(batch.take(slice(start, start + step)))
 
     def _wide(self, batch: Batch) -> Batch:
@@ -190,9 +192,18 @@ class Vectors:
         return self.count
 
     def __len__(self) -> int:
-        """Of vectors that are `held`, as is the next."""
+        """Of vectors that are `held`, as are the next three."""
         assert self.whole is not None
         return len(self.whole.x)
+
+    @property
+    def dims(self) -> int:
+        assert self.whole is not None
+        return self.whole.x.shape[1]
+
+    def widenable(self, codewords: int) -> int:
+        """How many may be drawn at once, as float32, for a design of so many codewords."""
+        return max(SAMPLE_BYTES // (4 * self.dims), LEAST_LOAD * codewords)
 
     def draw(self, size: int, random: torch.Generator) -> Batch:
         """At most `size` of them, none twice, in random order."""
@@ -203,7 +214,21 @@ class Vectors:
 
     def cells(self, book: kernels.Searcher) -> kernels.Cells:
         """One pass: the statistics of the nearest-neighbour partition."""
-        totals = self.team.sum(self.local_totals(book))
+        return self._pooled(self.local_totals(book))
+
+    def summed(self, totals_of: Callable[[Batch], Tensor]) -> kernels.Cells:
+        """One pass: the statistics of any partition, given those of a batch."""
+        return self._pooled(reduce(torch.add, map(totals_of, self._bounded())))
+
+    def _bounded(self) -> Iterator[Batch]:
+        """Batches that are small enough to be copied."""
+        for batch in self.batches(inspect=False):
+            step = max(1, GPU_BATCH_VALUES // batch.x.shape[1])
+            for start in range(0, max(len(batch.x), 1), step):
+                yield batch.take(slice(start, start + step))
+
+    def _pooled(self, own: Tensor) -> kernels.Cells:
+        totals = self.team.sum(own)
         if not finite(totals):
             raise Error("x or weights hold NaN or infinite values")
         return kernels.Cells(totals)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.boundary import public
+from vqtorch.codebooks.lattice import Lattice
 from vqtorch.errors import Error, notify
 from vqtorch.evaluation.document import Document, Table
 from vqtorch.evaluation.events import Log
@@ -20,6 +21,7 @@ from vqtorch.training import Progress
 from vqtorch.transforms.colour import to_rgb
 
 MOST_TILES = 4096
+EVALUATION = "evaluation"  # the series of its logs
 
 
 def tag(name: str) -> str:
@@ -92,13 +94,8 @@ def mosaic(codebook: Tensor) -> Tensor:
 
 def distances(nodes: Tensor) -> Tensor:
     """A map's U-matrix [1, H, W]: bright where a node lies far from its neighbours."""
-    total, count = torch.zeros(2, *nodes.shape[:2])
-    for dim in (0, 1):
-        gaps = nodes.diff(dim=dim).norm(dim=2)
-        for start in (0, 1):
-            total.narrow(dim, start, gaps.shape[dim]).add_(gaps)
-            count.narrow(dim, start, gaps.shape[dim]).add_(1)
-    mean = total / count
+    rows, columns, _ = nodes.shape
+    mean = Lattice(rows, columns).u_matrix(nodes.flatten(0, 1)).view(rows, columns)
     return _enlarged(mean[None] / mean.max().clamp_min(1e-9), max(1, 512 // max(mean.shape)))
 
 
@@ -107,10 +104,13 @@ def _enlarged(image: Tensor, times: int) -> Tensor:
 
 
 def log_document(document: Document, logdir: Path) -> None:
-    log = Log(logdir)
+    log = Log(logdir, EVALUATION)
     log.text("summary", _markdown(document.summary))
     for name, figure in document.figures.items():
-        log.image(f"plots/{name}", torch.tensor(rendered(figure)).permute(2, 0, 1))
+        picture = torch.tensor(rendered(figure)).permute(2, 0, 1)
+        log.image(f"plots/{name}", picture)
+        if document.opening:
+            log.image(f"{document.opening}/{name}", picture)
     for strip in document.strips:
         crops = [functional.pad(to_rgb(crop), (0, 2), value=255) for _, crop in strip.crops]
         name = f"crops/{tag(strip.title)}"

@@ -3,18 +3,24 @@
 import time
 from collections.abc import Sequence
 from statistics import fmean
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
-from vqtorch.evaluation.contenders import PEERS, Contender
+from vqtorch.evaluation.contenders import Contender
 from vqtorch.evaluation.document import Document, Strip, Table, busiest, cell, compared, plot
+from vqtorch.evaluation.peers import PEERS
+from vqtorch.evaluation.ssimulacra2 import ssimulacra2
 
 RATES = (0.25, 0.5, 1.0)  # at which the summary gives the PSNR
 BATCH_PIXELS = 1 << 20  # decoded pixels that are measured at once
+# What BD-rates are taken against: those of these that ran, or else the last contender.
+ANCHORS = {"psnr": ("jpeg", "avif"), "ssimulacra2": ("avif-iq", "jpegxl")}
+LEAST_SSIMULACRA2 = 30  # "low quality"; its scale was not fitted to worse pictures
+LABELS = {"psnr": "PSNR (dB)", "ssim": "SSIM", "ms-ssim": "MS-SSIM", "ssimulacra2": "SSIMULACRA2"}
 
 
 def _run(contender: Contender, image: Tensor, setting: float) -> tuple[Point, Tensor]:
@@ -41,9 +47,9 @@ class CodecComparison(Comparison[Contender]):
             original = image.to(self.device)
             decoded = torch.stack([run[1] for run in runs]).to(self.device)
             similarity = metrics.ssim(original.expand_as(decoded), decoded)
-            scores = torch.stack([metrics.psnr(original, decoded), *similarity], 1).tolist()
-            for (point, _), values in zip(runs, scores, strict=True):
-                points.append(dict(zip(self.json_names, values, strict=True)) | point)
+            scores = metrics.psnr(original, decoded), *similarity, ssimulacra2(original, decoded)
+            for (point, _), values in zip(runs, torch.stack(scores, 1).tolist(), strict=True):
+                points.append(dict(zip(LABELS, values, strict=True)) | point)
         return points
 
     def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
@@ -69,45 +75,65 @@ class CodecComparison(Comparison[Contender]):
     def mean_curves(self, contender: Contender) -> dict[str, list[tuple[float, int]]]:
         means = self.means(contender.name)
         steps = [round(1000 * rate) for rate in means["bpp"]]
+        return {f"by_millibpp/{key}": list(zip(means[key], steps, strict=True)) for key in LABELS}
+
+    def savings(self, measure: str) -> dict[str, dict[str, float | None]]:
+        """Each contender's BD-rates, by anchor."""
+        curves = self.curves(measure)
+        if measure == "ssimulacra2":
+            curves = {name: _above(curve, LEAST_SSIMULACRA2) for name, curve in curves.items()}
+        anchors = [name for name in ANCHORS[measure] if name in curves] or list(curves)[-1:]
         return {
-            f"by_millibpp/{key}": list(zip(means[key], steps, strict=True))
-            for key in self.json_names
+            name: {a: 0.0 if name == a else metrics.bd_rate(curves[a], curve) for a in anchors}
+            for name, curve in curves.items()
         }
 
+    def results(self) -> list[dict[str, Any]]:
+        """Also `bd_rate`: percentages, by measure and anchor."""
+        savings, documents = {key: self.savings(key) for key in ANCHORS}, super().results()
+        for document in documents:
+            document["bd_rate"] = {
+                key: {anchor: x and round(x, 4) for anchor, x in found[document["name"]].items()}
+                for key, found in savings.items()
+            }
+        return documents
+
     def summary(self) -> Table:
-        curves = self.curves("psnr")
-        anchors = [name for name in ("jpeg", "avif") if name in curves] or list(curves)[-1:]
-        rows = []
-        for name, curve in curves.items():
+        def percentages(savings: dict[str, float | None]) -> list[str]:
+            return [cell(saving and saving / 100, "+.1%") for saving in savings.values()]
+
+        by_psnr, by_looks, rows = self.savings("psnr"), self.savings("ssimulacra2"), []
+        for name, curve in self.curves("psnr").items():
             means = self.means(name)
-            savings = [0.0 if name == a else metrics.bd_rate(curves[a], curve) for a in anchors]
+            qualities = [cell(metrics.quality_at(curve, rate), ".2f") for rate in RATES]
+            times = [f"{1000 * fmean(means[k]):.0f}" for k in ("encoding_time", "decoding_time")]
             rows.append(
                 [
                     name,
-                    *(cell(saving and saving / 100, "+.1%") for saving in savings),
-                    *(cell(metrics.quality_at(curve, rate), ".2f") for rate in RATES),
-                    *(
-                        f"{1000 * fmean(means[key]):.0f}"
-                        for key in ("encoding_time", "decoding_time")
-                    ),
+                    *percentages(by_psnr[name]),
+                    *qualities,
+                    *times,
+                    *percentages(by_looks[name]),
                 ]
             )
+        first = self.contenders[0].name
         return Table(
             "Rate and distortion",
             [
                 "codec",
-                *(f"BD-rate vs {a}" for a in anchors),
-                *(f"dB at {r:g} bpp" for r in RATES),
+                *(f"BD-rate vs {anchor}" for anchor in by_psnr[first]),
+                *(f"dB at {rate:g} bpp" for rate in RATES),
                 "encode ms",
                 "decode ms",
+                *(f"S2 vs {anchor}" for anchor in by_looks[first]),
             ],
             rows,
-            "BD-rate: bits beyond the anchor's at equal PSNR, where the mean curves overlap.",
+            "BD-rate: bits beyond the anchor's at equal PSNR, where the mean curves overlap. "
+            f"S2: the same at equal SSIMULACRA2, from {LEAST_SSIMULACRA2} up.",
         )
 
     def document(self) -> Document:
         bold = sum(contender.name not in PEERS for contender in self.contenders)
-        labels = {"psnr": "PSNR (dB)", "ssim": "SSIM", "ms-ssim": "MS-SSIM"}
         return Document(
             "vqtorch: codecs compared",
             f"{self.images}. Rates count whole files. Each measure is taken on the "
@@ -115,8 +141,15 @@ class CodecComparison(Comparison[Contender]):
             self.summary(),
             {
                 key: plot(self.curves(key), "bits per pixel", label, bold)
-                for key, label in labels.items()
+                for key, label in LABELS.items()
             },
             self.strips,
             self.details(),
+            opening="Rate-distortion",
         )
+
+
+def _above(curve: metrics.Curve, least: float) -> metrics.Curve:
+    """Its points of at least that quality."""
+    kept = [place for place, quality in enumerate(curve[1]) if quality >= least]
+    return [curve[0][place] for place in kept], [curve[1][place] for place in kept]

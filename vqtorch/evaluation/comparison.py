@@ -1,21 +1,25 @@
 """What every evaluation keeps: figures by image, contender and setting, and how to show them."""
 
+import copy
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from vqtorch.evaluation import board
+from vqtorch.evaluation import board, journal
 from vqtorch.evaluation.document import Document, Strip, Table
 from vqtorch.evaluation.events import Log
 
 STRIPS = 6  # images that are shown side by side
+CHARTS = 24  # images that get charts of their own in TensorBoard
 
 Point = dict[str, float]
+Findings = dict[str, Any]  # what a comparison has gathered, by attribute
 
 
 class Entrant(Protocol):
@@ -34,6 +38,7 @@ class Comparison(ABC, Generic[Kind]):
     """The measurements so far. Given `crops_at`, the first images are also shown side by side."""
 
     json_names: ClassVar[dict[str, str]] = {}
+    gathered: ClassVar[tuple[str, ...]] = ("points", "strips")  # the attributes that `add` fills
 
     def __init__(
         self, contenders: Sequence[Kind], device: torch.device, crops_at: float | None
@@ -41,6 +46,10 @@ class Comparison(ABC, Generic[Kind]):
         self.contenders, self.device, self.crops_at = contenders, device, crops_at
         self.points: dict[str, dict[str, list[Point]]] = {}  # by image, then by contender
         self.strips: list[Strip] = []
+        self.pictures = bool(crops_at)
+        self.journal: journal.Journal | None = None
+        self._warm: set[str] = set()
+        self._warming = threading.Lock()
 
     @abstractmethod
     def measure(self, contender: Kind, image: Tensor, settings: Sequence[float]) -> list[Point]:
@@ -56,12 +65,38 @@ class Comparison(ABC, Generic[Kind]):
     def document(self) -> Document: ...
 
     def add(self, name: str, image: Tensor) -> None:
-        if not self.points:
-            for contender in self.contenders:  # so that no time includes loading or compiling
-                self.measure(contender, image[:, :256, :256], contender.settings[-1:])
-        self.points[name] = {c.name: self.measure(c, image, c.settings) for c in self.contenders}
-        if self.crops_at and len(self.points) <= STRIPS:
+        pixels = journal.digest(image) if self.journal else ""
+        self.points[name] = {c.name: self._points(c, image, pixels) for c in self.contenders}
+        if self.pictures and self.crops_at and len(self.points) <= STRIPS:
             self.strips += self.side_by_side(name, image, self.crops_at)
+
+    def _points(self, contender: Kind, image: Tensor, pixels: str) -> list[Point]:
+        facts = contender.name, contender.description, list(contender.settings)
+        key = journal.key(type(self).__name__, facts, pixels)
+        if self.journal and (points := self.journal.recall(key)):
+            return points
+        with self._warming:
+            if contender.name not in self._warm:  # so that no time includes loading or compiling
+                self.measure(contender, image[:, :256, :256], contender.settings[-1:])
+                self._warm.add(contender.name)
+        points = self.measure(contender, image, contender.settings)
+        if self.journal:
+            self.journal.keep(key, points)
+        return points
+
+    def part(self, place: int) -> Self:
+        """An empty twin for one file, the `place`-th, which any thread or process may fill."""
+        twin = copy.copy(self)
+        vars(twin).update({name: type(value)() for name, value in self.findings().items()})
+        twin.pictures &= place < STRIPS
+        return twin
+
+    def findings(self) -> Findings:
+        return {name: getattr(self, name) for name in self.gathered}
+
+    def absorb(self, findings: Findings) -> None:
+        for name, own in self.findings().items():
+            (own.extend if isinstance(own, list) else own.update)(findings[name])
 
     @property
     def images(self) -> str:
@@ -77,7 +112,10 @@ class Comparison(ABC, Generic[Kind]):
         }
 
     def results(self) -> list[dict[str, Any]]:
-        """One document for each contender, in the layout of CompressAI's results."""
+        """One document for each contender, in the layout of CompressAI's results.
+
+        Beyond that layout, `images` has each image's own results.
+        """
         return [
             {
                 "name": contender.name,
@@ -87,25 +125,32 @@ class Comparison(ABC, Generic[Kind]):
                     self.json_names.get(key, key): [round(value, 6) for value in values]
                     for key, values in self.means(contender.name).items()
                 },
+                "images": {
+                    name: {
+                        self.json_names.get(key, key): [round(point[key], 6) for point in points]
+                        for key in _untimed(points[0])
+                    }
+                    for name, points in self._by_image(contender)
+                },
             }
             for contender in self.contenders
         ]
 
-    def _rows(self, contender: Kind) -> list[tuple[str, float, Point]]:
+    def _by_image(self, contender: Kind) -> list[tuple[str, list[Point]]]:
+        return [(name, image[contender.name]) for name, image in self.points.items()]
+
+    def rows(self, contender: Kind) -> list[tuple[str, float, Point]]:
+        """Each image's name, with each setting and its figures."""
         return [
-            (
-                name,
-                setting,
-                {key: value for key, value in point.items() if not key.endswith("_time")},
-            )
-            for name, image in self.points.items()
-            for setting, point in zip(contender.settings, image[contender.name], strict=True)
+            (name, setting, _untimed(point))
+            for name, points in self._by_image(contender)
+            for setting, point in zip(contender.settings, points, strict=True)
         ]
 
     def details(self) -> list[Table]:
         tables = []
         for contender in self.contenders:
-            rows = self._rows(contender)
+            rows = self.rows(contender)
             cells = [
                 [name, f"{setting:g}", *(f"{v:.4f}" for v in point.values())]
                 for name, setting, point in rows
@@ -136,13 +181,25 @@ class Comparison(ABC, Generic[Kind]):
         }
 
     def log(self, logdir: Path) -> None:
-        """A run for each contender, with a chart for each image whose step is the setting."""
+        """A run for each contender, in place of an earlier evaluation's."""
         for contender in self.contenders:
-            log = Log(logdir / board.tag(contender.name))
-            for tag, curve in self.mean_curves(contender).items():
-                for value, step in sorted(curve, key=lambda point: point[1]):
-                    log.scalar(tag, value, step)
-            for name, setting, point in self._rows(contender):
-                for key, value in point.items():
-                    log.scalar(f"{key}/{board.tag(name)}", value, round(setting))
+            self.log_figures(contender, Log(logdir / board.tag(contender.name), board.EVALUATION))
         board.log_document(self.document(), logdir)
+
+    def log_figures(self, contender: Kind, log: Log) -> None:
+        """The step is the setting. The first images get charts; many also get histograms."""
+        for tag, curve in self.mean_curves(contender).items():
+            for value, step in sorted(curve, key=lambda point: point[1]):
+                log.scalar(tag, value, step)
+        rows, settings = self.rows(contender), contender.settings
+        for name, setting, point in rows[: CHARTS * len(settings)]:
+            for key, value in point.items():
+                log.scalar(f"{key}/{board.tag(name)}", value, round(setting))
+        for place, setting in enumerate(settings if len(self.points) > CHARTS else ()):
+            for key in rows[0][2]:
+                values = [point[key] for _, _, point in rows[place :: len(settings)]]
+                log.histogram(f"over_images/{key}", torch.tensor(values), round(setting))
+
+
+def _untimed(point: Point) -> Point:
+    return {key: value for key, value in point.items() if not key.endswith("_time")}

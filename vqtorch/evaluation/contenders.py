@@ -1,21 +1,18 @@
-"""The codecs that `eval codec` runs: ours, and the standard ones through Pillow."""
+"""The codecs that `eval codec` runs: ours, and the standard ones."""
 
-import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import PIL
 import torch
-from PIL import Image, features
 from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import api, models
 from vqtorch.errors import Error
-from vqtorch.io.images import as_picture, to_pillow
+from vqtorch.evaluation.peers import FAULTS, PEERS, available
 
 QUALITIES = (26, 33, 40, 47, 54, 61, 68, 75)
 
@@ -71,70 +68,18 @@ def ours(
     )
 
 
-def _jpeg(quality: float, grey: bool) -> dict[str, Any]:
-    return {"quality": round(quality), "optimize": True}
-
-
-def _webp(quality: float, grey: bool) -> dict[str, Any]:
-    return {"quality": round(quality), "method": 6}
-
-
-def _jpeg2000(psnr: float, grey: bool) -> dict[str, Any]:
-    return {
-        "irreversible": True,
-        "mct": int(not grey),
-        "quality_mode": "dB",
-        "quality_layers": [psnr],
-    }
-
-
-def _avif(quality: float, grey: bool) -> dict[str, Any]:
-    return {
-        "quality": round(quality),
-        "speed": 6,
-        "subsampling": "4:0:0" if grey else "4:4:4",
-        "max_threads": 1,
-        "advanced": {"tune": "psnr"},
-    }
-
-
-# Pillow's feature, the options for a setting, a description, the settings of a curve, their span.
-PEERS = {
-    "jpeg": ("jpg", _jpeg, "optimized tables, 4:2:0", (5, 10, 20, 35, 50, 70, 85, 93), (1, 100)),
-    "webp": ("webp", _webp, "method 6", (2, 10, 25, 50, 70, 80, 90, 95), (0, 100)),
-    "jpeg2000": ("jpg_2000", _jpeg2000, "9/7 wavelet", (26, 28, 30, 32, 34, 36, 38, 41), (15, 60)),
-    "avif": (
-        "avif",
-        _avif,
-        "speed 6, 4:4:4, tuned for PSNR",
-        (12, 22, 32, 42, 52, 62, 75, 85),
-        (0, 100),
-    ),
-}
-
-
-def available(name: str) -> bool:
-    return bool(features.check(PEERS[name][0]))
-
-
 def peer(name: str) -> Contender:
     checks.one_of(name, "peer", PEERS)
+    standard = PEERS[name]
     if not available(name):
-        raise Error(f"this build of Pillow has no {name}")
-    _, options, description, settings, span = PEERS[name]
+        raise Error(f"this build of {standard.library} has no {name}")
 
     def encode(image: Tensor, setting: float) -> bytes:
-        buffer = io.BytesIO()
         try:
-            to_pillow(image).save(buffer, name.upper(), **options(setting, len(image) == 1))
-        except (OSError, ValueError, RuntimeError) as error:
+            return standard.encode(image, setting)
+        except FAULTS as error:
             raise Error(f"{name} cannot code it: {error}") from error
-        return buffer.getvalue()
-
-    def decode(data: bytes, channels: int) -> Tensor:
-        with Image.open(io.BytesIO(data)) as image:
-            return as_picture(image.convert("L" if channels == 1 else "RGB")).pixels
 
     return Contender(
-        name, f"Pillow {PIL.__version__}, {description}", settings, span, encode, decode
+        name, standard.description, standard.settings, standard.span, encode, standard.decode
     )

@@ -19,7 +19,7 @@ from vqtorch.errors import Error
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
 from vqtorch.evaluation.document import Document, Strip, Table, compared, plot
-from vqtorch.io import images
+from vqtorch.io import checkpoints, images
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
 from vqtorch.transforms.distortion import decibels
@@ -55,14 +55,17 @@ def ours(
     method: str, model: Path | None, qualities: Sequence[int], device: torch.device
 ) -> Restorer:
     deblocker = Deblocker(method, model=model)
+    description = "vqtorch"
     if method == "learned":
         deblocker.network(device)
+        path = checkpoints.named(model)[0] if model else checkpoints.newest("deblock")
+        description += f", model {checkpoints.load(path).fingerprint}"
 
     def run(data: bytes, _: int) -> Tensor:
         return deblocker.data(data, images.NAMELESS, device, images.USUAL).pixels.cpu()
 
     return Restorer(
-        method if model is None else f"{method}-{model.stem}", "vqtorch", qualities, run
+        method if model is None else f"{method}-{model.stem}", description, qualities, run
     )
 
 
@@ -127,7 +130,7 @@ class DeblockComparison(Comparison[Restorer]):
             figures = (
                 float(metrics.psnr(*pair)),
                 psnr_b(*pair),
-                float(metrics.ssim(*pair)[0]),
+                float(metrics.single_scale_ssim(*pair)),
                 mean_discontinuity(pair[1]),
             )
             points.append(dict(zip(_COLUMNS, figures, strict=True)) | {"deblocking_time": seconds})

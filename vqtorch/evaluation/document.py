@@ -10,6 +10,8 @@ from torch.nn import functional
 
 from vqtorch.evaluation.metrics import Curve, psnr
 
+CROP = 128  # the side of a crop
+
 
 class Table(NamedTuple):
     title: str
@@ -34,6 +36,8 @@ class Document:
     figures: dict[str, Figure] = field(default_factory=dict)
     strips: list[Strip] = field(default_factory=list)
     details: list[Table] = field(default_factory=list)
+    # A second section for the figures in TensorBoard. It opens on those with a capital letter.
+    opening: str = ""
 
 
 def cell(value: float | None, form: str) -> str:
@@ -56,14 +60,16 @@ def plot(curves: Mapping[str, Curve], x: str, y: str, bold: int = 0) -> Figure:
     return figure
 
 
-def compared(title: str, image: Tensor, results: Iterable[tuple[str, Tensor]]) -> Strip:
+def compared(
+    title: str, image: Tensor, results: Iterable[tuple[str, Tensor]], side: int = CROP
+) -> Strip:
     """The busiest part of an image, and of each captioned result, with its PSNR."""
-    window = busiest(image)
+    window = busiest(image, side)
     crops = [(f"{text}, {psnr(image, x):.1f} dB", x[window].clone()) for text, x in results]
     return Strip(title, [("original", image[window].clone()), *crops])
 
 
-def busiest(image: Tensor, side: int = 128) -> tuple[slice, slice, slice]:
+def busiest(image: Tensor, side: int = CROP) -> tuple[slice, slice, slice]:
     """The square of an image [C, H, W] with the strongest edges, to index it with."""
     grey = image.float().mean(0)
     size = min(side, grey.shape[0]), min(side, grey.shape[1])

@@ -19,12 +19,17 @@ from vqtorch.io.files import PathLike
 
 
 class Log:
-    def __init__(self, logdir: PathLike) -> None:
+    """One with a `series` name takes the place of the folder's earlier logs of that series."""
+
+    def __init__(self, logdir: PathLike, series: str = "") -> None:
         folder = checks.path(logdir, "logdir")
-        self._path = folder / f"events.out.tfevents.{time.time():.0f}.{secrets.token_hex(4)}"
+        name = f"events.out.tfevents.{time.time():.0f}.{secrets.token_hex(4)}"
+        self._path = folder / (f"{name}.{series}" if series else name)
         with naming(folder):
             if not folder.exists():
                 folder.mkdir(parents=True, exist_ok=True)
+            for earlier in folder.glob(f"events.out.tfevents.*.{series}") if series else ():
+                earlier.unlink()
             self._path.touch()
         self._add(file_version="brain.Event:2")
 

@@ -10,8 +10,8 @@ from torch.nn import functional
 
 PSNR_CEILING = 100.0  # what an exact result counts as, so that means stay finite
 _SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-_WINDOW = 11
-_BAND = 1 << 18  # samples that are measured at once, and so stay in the cache
+WINDOW = 11
+BAND = 1 << 18  # samples that are measured at once, and so stay in the cache
 
 Curve = tuple[Sequence[float], Sequence[float]]  # rates, and the quality at each
 
@@ -25,27 +25,28 @@ def psnr(a: Tensor, b: Tensor) -> Tensor:
 def _similarity(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Mean SSIM and its contrast-structure term, for each channel of [..., H, W]."""
     height, width = a.shape[-2:]
-    overlap, rows = min(_WINDOW, height) - 1, max(64, _BAND * height // a.numel())
+    overlap, rows = min(WINDOW, height) - 1, max(64, BAND * height // a.numel())
     bands = (slice(top, top + rows + overlap) for top in range(0, height - overlap, rows))
     sums = torch.stack([_sums(a[..., band, :], b[..., band, :]) for band in bands]).sum(0)
-    whole, structure = sums / ((height - overlap) * max(width - _WINDOW + 1, 1))
+    whole, structure = sums / ((height - overlap) * max(width - WINDOW + 1, 1))
     return whole, structure
 
 
+def blur(x: Tensor) -> Tensor:
+    """By a Gaussian of σ = 1.5, wherever the window fits. A small image gets a small window."""
+    for dim in (-2, -1):
+        taps = min(WINDOW, x.shape[dim])
+        window = [math.exp(-((k - (taps - 1) / 2) ** 2) / 4.5) for k in range(taps)]
+        length = x.shape[dim] - taps + 1
+        total = x.narrow(dim, 0, length) * (window[0] / sum(window))
+        for k, weight in enumerate(window[1:], 1):
+            total.add_(x.narrow(dim, k, length), alpha=weight / sum(window))
+        x = total
+    return x
+
+
 def _sums(a: Tensor, b: Tensor) -> Tensor:
-    """Of both terms, over each place of the window: [..., H, W] -> [2, ...]."""
-
-    def blur(x: Tensor) -> Tensor:
-        for dim in (-2, -1):
-            taps = min(_WINDOW, x.shape[dim])  # a small image gets a small window
-            window = [math.exp(-((k - (taps - 1) / 2) ** 2) / 4.5) for k in range(taps)]
-            length = x.shape[dim] - taps + 1
-            total = torch.zeros_like(x.narrow(dim, 0, length))
-            for k, weight in enumerate(window):
-                total.add_(x.narrow(dim, k, length), alpha=weight / sum(window))
-            x = total
-        return x
-
+    """Of both terms, over each place of the window: [..., H, W] -> float64 [2, ...]."""
     # In sums and differences, four blurs do for five, and float32 cancels far less.
     total, gap = a + b - 255, a - b
     mean_total, mean_gap = blur(total), blur(gap)
@@ -54,7 +55,13 @@ def _sums(a: Tensor, b: Tensor) -> Tensor:
     brightness = 1 - 2 * mean_gap**2 / (
         (mean_total + 255) ** 2 + mean_gap**2 + 2 * (0.01 * 255) ** 2
     )
-    return torch.stack([(brightness * structure).sum((-2, -1)), structure.sum((-2, -1))])
+    # By rows first, whose sums do not depend on the number of threads.
+    return torch.stack([(brightness * structure).sum(-1), structure.sum(-1)]).double().sum(-1)
+
+
+def single_scale_ssim(a: Tensor, b: Tensor) -> Tensor:
+    """The first result of `ssim`, alone."""
+    return _similarity(a.float(), b.float())[0].mean(-1)
 
 
 def ssim(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,6 +94,8 @@ def bd_rate(anchor: Curve, test: Curve) -> float | None:
     """The percentage of bits that `test` needs beyond `anchor`, where their qualities overlap."""
     import bjontegaard
 
+    if min(len(anchor[0]), len(test[0])) < 2:
+        return None
     (rates, qualities), (test_rates, test_qualities) = _rising(anchor), _rising(test)
     if min(qualities[-1], test_qualities[-1]) <= max(qualities[0], test_qualities[0]):
         return None

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torch import Tensor
 from vqtorch.bitstream.entropy import first_order
 from vqtorch.errors import Error
 from vqtorch.evaluation import board, metrics
-from vqtorch.evaluation.comparison import STRIPS, Comparison, Point
+from vqtorch.evaluation.comparison import CHARTS, STRIPS, Comparison, Point
 from vqtorch.evaluation.document import Document, Strip, Table, plot
 from vqtorch.evaluation.events import Log
 from vqtorch.io.clips import Frame
@@ -59,6 +58,8 @@ class Searcher:
 
 class MotionComparison(Comparison[Searcher]):
     """An "image" here is the luma of two frames, [2, H, W]. Pictures are of each clip's first."""
+
+    gathered = ("points", "strips", "clips")
 
     def __init__(
         self, contenders: Sequence[Searcher], device: torch.device, pictures: bool
@@ -120,10 +121,11 @@ class MotionComparison(Comparison[Searcher]):
         return [[round(point[key], 6) for point in points] for points in by_setting]
 
     def results(self) -> list[dict[str, Any]]:
-        """Also `frames`: what `by_frame` gives, by clip and measure."""
+        """In place of `images`, `frames`: what `by_frame` gives, by clip and measure."""
         documents = super().results()
         for contender, document in zip(self.contenders, documents, strict=True):
             document["description"] = f"{contender.description}; {len(self.points)} frame pairs"
+            del document["images"]
             document["frames"] = {
                 clip: {key: self.by_frame(clip, contender.name, key) for key in _COLUMNS}
                 for clip in self.clips
@@ -156,17 +158,13 @@ class MotionComparison(Comparison[Searcher]):
             self.details(),
         )
 
-    def log(self, logdir: Path) -> None:
-        """A run for each contender, with a chart for each clip and setting, by frame."""
-        for contender in self.contenders:
-            log = Log(logdir / board.tag(contender.name))
-            for clip, key in product(self.clips, _COLUMNS):
-                curves = self.by_frame(clip, contender.name, key)
-                for subpel, curve in zip(contender.settings, curves, strict=True):
-                    tag = f"{key}/{board.tag(clip)}/subpel {subpel}"
-                    for number, value in enumerate(curve, 2):
-                        log.scalar(tag, value, number)
-        board.log_document(self.document(), logdir)
+    def log_figures(self, contender: Searcher, log: Log) -> None:
+        """A chart for each of the first clips and each setting, by frame."""
+        for clip, key in product(list(self.clips)[:CHARTS], _COLUMNS):
+            curves = self.by_frame(clip, contender.name, key)
+            for subpel, curve in zip(contender.settings, curves, strict=True):
+                for number, value in enumerate(curve, 2):
+                    log.scalar(f"{key}/{board.tag(clip)}/subpel {subpel}", value, number)
 
 
 def _coloured(field: Tensor, radius: int) -> Tensor:

@@ -51,7 +51,7 @@ def _load(read: Callable[[], Tensor], prepare: Prepare = as_it_is) -> Loaded:
     return Loaded(prepare(image), image.shape[1] * image.shape[2], notices)
 
 
-def _cores() -> int:
+def cores() -> int:
     """This process's share."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (usable or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
@@ -74,7 +74,7 @@ class Files:
         self, patterns: Sequence[files.PathLike], team: Team, reading: Reading, workers: int | None
     ) -> None:
         self.reading, self.faults = reading, list[str]()
-        self.workers = min(_cores(), MOST_THREADS) if workers is None else workers
+        self.workers = min(cores(), MOST_THREADS) if workers is None else workers
         paths = [item.path for item in files.find(patterns, _holds_images, "images")]
         mine = slice(team.rank, None, team.size)
         whole_shards = len(paths) >= team.size  # then no process lists another's
@@ -185,7 +185,7 @@ class Indexed:
     def __init__(self, items: Any, team: Team, reading: Reading, workers: int | None) -> None:
         self._indices, self._order = range(team.rank, len(items), team.size), list[int]()
         if workers is None:  # starting one costs about as much as reading a few dozen images
-            workers = min(_cores(), MOST_PROCESSES, len(self) // 32) if _forks() else 0
+            workers = min(cores(), MOST_PROCESSES, len(self) // 32) if _forks() else 0
         self._loader = DataLoader(
             _Items(items, reading),
             batch_size=None,

@@ -123,6 +123,26 @@ class Bank:
         return self._search(x.float(), owner) if len(x) else torch.zeros_like(owner)
 
 
+class Cascade:
+    """The stages [S, K, D] of a residual quantizer, laid out once, at their first search."""
+
+    def __init__(self, codebooks: Tensor) -> None:
+        self.codebooks = codebooks
+        self._searches: dict[ModuleType, Any] = {}
+
+    def search(self, x: Tensor, beam: int) -> tuple[Tensor, Tensor]:
+        """Beam search: [N, D] -> the B best sums as int64 [N, B, S], and their squared errors.
+
+        B is `beam`, or the number of all the sums if that is less. The best comes first. Errors
+        are rounded as in float32, so backends may differ at near-ties.
+        """
+        stages, size, _ = self.codebooks.shape
+        backend = _backend(x)
+        if backend not in self._searches:
+            self._searches[backend] = backend.beam_search(self.codebooks)
+        return self._searches[backend](x, min(beam, size**stages))
+
+
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None = None) -> Cells:
     """The statistics of the partition `index` [N] of `x` [N, D], about `codebook` [..., K, D].
 

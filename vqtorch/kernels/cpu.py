@@ -10,12 +10,14 @@ from torch import Tensor
 
 from vqtorch.kernels import (
     cpu_bank,
+    cpu_beam,
     cpu_cells,
     cpu_colours,
     cpu_motion,
     cpu_planning,
     cpu_search,
     cpu_wide,
+    reference,
 )
 from vqtorch.kernels.threads import count_parts, run_parts
 
@@ -90,6 +92,25 @@ def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Ten
         return torch.from_numpy(index)
 
     return search_bank
+
+
+def beam_search(codebooks: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
+    layout = cpu_beam.arrange(codebooks.detach())
+    if layout is None:
+        return reference.beam_search(codebooks)
+
+    def search_beam(x: Tensor, beam: int) -> tuple[Tensor, Tensor]:
+        codes = np.empty((len(x), beam, len(codebooks)), np.int64)
+        errors = np.empty((len(x), beam), np.float32)
+
+        def work(_: int, span: slice) -> None:
+            for rows, vectors in _widened(x, span):
+                cpu_beam.search(vectors, layout, codes[rows], errors[rows])
+
+        run_parts(len(x), count_parts(len(x), 4 * cpu_wide.BLOCK), work)
+        return torch.from_numpy(codes), torch.from_numpy(errors)
+
+    return search_beam
 
 
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None) -> Tensor:

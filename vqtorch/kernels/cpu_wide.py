@@ -65,8 +65,8 @@ def arrange(codebook: Tensor, origin: Tensor, axes: Tensor | None = None) -> Lay
     offsets = functional.pad(energy.float(), (0, -len(energy) % PANEL), value=np.inf)
     return Layout(
         origin.numpy(),
-        _panels(directions),
-        _panels(-2 * scored.T),
+        panels(directions),
+        panels(-2 * scored.T),
         (-2 * whole).float().contiguous().numpy(),
         offsets.numpy(),
         codebook.contiguous().numpy(),
@@ -80,7 +80,7 @@ def with_rest(components: Tensor, energy: Tensor) -> Tensor:
     return torch.cat([components, rest[:, None]], 1)
 
 
-def _panels(matrix: Tensor) -> np.ndarray:
+def panels(matrix: Tensor) -> np.ndarray:
     """[D, K] -> float32 [⌈K / PANEL⌉, D, PANEL]."""
     count = -(-matrix.shape[1] // PANEL)
     padded = functional.pad(matrix.float(), (0, count * PANEL - matrix.shape[1]))
@@ -100,28 +100,28 @@ def search(x: np.ndarray, book: Layout, index: np.ndarray, distance: np.ndarray)
     for start in range(0, len(x), BLOCK):
         count = min(BLOCK, len(x) - start)
         for row in range(count):
-            _subtract(x[start + row], book.origin, centred[row])
-            energies[row] = _energy(centred[row])
+            subtract(x[start + row], book.origin, centred[row])
+            energies[row] = energy_of(centred[row])
         if len(book.axes):
-            _multiply(centred, count, book.axes, no_offsets, components)
+            multiply(centred, count, book.axes, no_offsets, components)
             for row in range(count):  # the rest's norm must not come out too small
-                rest = energies[row] * (1 + 2 * book.rounding) - _energy(components[row, :last])
+                rest = energies[row] * (1 + 2 * book.rounding) - energy_of(components[row, :last])
                 components[row, last] = np.sqrt(max(rest, 0))
         scored = components if len(book.axes) else centred
-        _multiply(scored, count, book.slopes, book.offsets, scores)
+        multiply(scored, count, book.slopes, book.offsets, scores)
         for row in range(count):
             found = _settle(x[start + row], centred[row], energies[row], scores[row], book)
             index[start + row], distance[start + row] = found
 
 
 @compiled(inline=True)
-def _subtract(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+def subtract(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for d in range(len(out)):
         out[d] = a[d] - b[d]
 
 
 @compiled(reorder_sums=True, inline=True)
-def _energy(values: np.ndarray) -> float:
+def energy_of(values: np.ndarray) -> float:
     total = 0.0
     for d in range(len(values)):
         total += np.float64(values[d]) ** 2
@@ -129,12 +129,12 @@ def _energy(values: np.ndarray) -> float:
 
 
 @compiled(allocates=False)
-def _multiply(
-    left: np.ndarray, count: int, panels: np.ndarray, offsets: np.ndarray, out: np.ndarray
+def multiply(
+    left: np.ndarray, count: int, right: np.ndarray, offsets: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = offsets + left · panels, for `count` rows and the rest of their last tile."""
-    dims, width = panels.shape[1], out.shape[1]
-    for panel in range(len(panels)):
+    """out = offsets + left · right, in panels, for `count` rows and the rest of their last tile."""
+    dims, width = right.shape[1], out.shape[1]
+    for panel in range(len(right)):
         column = panel * PANEL
         for first in range(0, dims, DEPTH):
             # While the tiles go through this part of the panels, the next part is fetched.
@@ -143,15 +143,15 @@ def _multiply(
                 rows = left[top : top + np.uintp(TILE)]
                 s0 = s1 = s2 = s3 = s4 = s5 = splat_panel(0)
                 for d in range(np.uintp(first), np.uintp(min(first + DEPTH, dims))):
-                    right = load_panel(panels, (panel * dims + np.intp(d)) * PANEL)
-                    prefetch(panels, ahead)
+                    words = load_panel(right, (panel * dims + np.intp(d)) * PANEL)
+                    prefetch(right, ahead)
                     ahead += PANEL * TILE // BLOCK
-                    s0 = fma(splat_panel(rows[0, d]), right, s0)
-                    s1 = fma(splat_panel(rows[1, d]), right, s1)
-                    s2 = fma(splat_panel(rows[2, d]), right, s2)
-                    s3 = fma(splat_panel(rows[3, d]), right, s3)
-                    s4 = fma(splat_panel(rows[4, d]), right, s4)
-                    s5 = fma(splat_panel(rows[5, d]), right, s5)
+                    s0 = fma(splat_panel(rows[0, d]), words, s0)
+                    s1 = fma(splat_panel(rows[1, d]), words, s1)
+                    s2 = fma(splat_panel(rows[2, d]), words, s2)
+                    s3 = fma(splat_panel(rows[3, d]), words, s3)
+                    s4 = fma(splat_panel(rows[4, d]), words, s4)
+                    s5 = fma(splat_panel(rows[5, d]), words, s5)
                 at = np.intp(top) * width + column
                 for sums in (s0, s1, s2, s3, s4, s5):
                     before = load_panel(out, at) if first else load_panel(offsets, column)
@@ -165,7 +165,7 @@ def _settle(
 ) -> tuple[int, float]:
     """Measure the codeword of least score, and then each that may still be as near."""
     size = len(book.codewords)
-    first = min(_least_place(scores), size - 1)
+    first = min(place_of(scores, least_of(scores)), size - 1)
     label, nearest = first, _distance(x, book.codewords[first])
     limit = _limit(nearest, energy, book.rounding)
     for column in range(0, size, PANEL):
@@ -189,13 +189,18 @@ def _settle(
 
 
 @compiled(inline=True)
-def _least_place(scores: np.ndarray) -> int:
+def least_of(scores: np.ndarray) -> float:
     lowest = splat_panel(np.inf)
     for column in range(0, len(scores), PANEL):
         lowest = minimum(load_panel(scores, column), lowest)
-    lowest = splat_panel(least(lowest))
+    return least(lowest)
+
+
+@compiled(inline=True)
+def place_of(scores: np.ndarray, lowest: float) -> int:
+    """The first score that is not above `lowest`."""
     for column in range(0, len(scores), PANEL):
-        lanes = at_most(load_panel(scores, column), lowest)
+        lanes = at_most(load_panel(scores, column), splat_panel(lowest))
         if lanes:
             return column + lowest_bit(lanes)
     return 0

@@ -19,6 +19,7 @@ from triton.testing import do_bench
 from vqtorch.kernels import cuda_kernels
 from vqtorch.kernels.reference import (
     add_up,
+    beam_search,
     central,
     distinct,
     match,
@@ -33,6 +34,7 @@ __all__ = [
     "Searcher",
     "add_up",
     "bank_search",
+    "beam_search",
     "distinct",
     "match",
     "patches",

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from vqtorch.kernels.precision import product
 from vqtorch.kernels.segments import Segments
 
 BUDGET = 1 << 22  # elements in the largest intermediate
@@ -73,6 +74,35 @@ def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Ten
         return (distances + penalty.index_select(0, owner)).argmin(1)
 
     return lambda x, owner: torch.cat(list(map(search_chunk, x.split(rows), owner.split(rows))))
+
+
+def beam_search(codebooks: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
+    """It keeps each sum's residual, so that no stage's scores cancel more than its own."""
+    _, size, dims = codebooks.shape
+    origins = codebooks.mean(1, keepdim=True)
+    centred = codebooks - origins
+    energies = centred.square().sum(2)
+
+    def search_chunk(x: Tensor, beam: int) -> tuple[Tensor, Tensor]:
+        residuals = x.to(torch.promote_types(x.dtype, codebooks.dtype)).unsqueeze(1)
+        codes = x.new_zeros(len(x), 1, 0, dtype=torch.int64)
+        for origin, book, energy in zip(origins, centred, energies, strict=True):
+            residuals = residuals - origin
+            errors = (
+                residuals.square().sum(2, keepdim=True) + energy - 2 * product(residuals, book.T)
+            )
+            best = errors.flatten(1).topk(min(beam, errors.shape[1] * size), largest=False).indices
+            parents, words = (best // size).unsqueeze(2), best % size
+            residuals = residuals.take_along_dim(parents, 1) - book[words]
+            codes = torch.cat([codes.take_along_dim(parents, 1), words.unsqueeze(2)], 2)
+        return codes, residuals.square().sum(2)
+
+    def search_beam(x: Tensor, beam: int) -> tuple[Tensor, Tensor]:
+        rows = max(1, BUDGET // (beam * max(size, dims)))
+        codes, errors = zip(*(search_chunk(part, beam) for part in x.split(rows)), strict=True)
+        return torch.cat(codes), torch.cat(errors)
+
+    return search_beam
 
 
 def sum_cells(x: Tensor, codebook: Tensor, index: Tensor, weights: Tensor | None) -> Tensor:

@@ -103,7 +103,8 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for an element to be brought to the second cache. It may lie beyond the array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        place, int32 = address(context, builder, array, *args, ir.IntType(8)), ir.IntType(32)
+        place = address(context, builder, array, args[0], args[1], ir.IntType(8))
+        int32 = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [place.type, int32, int32, int32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         to_read, second_cache, data = int32(0), int32(2), int32(1)

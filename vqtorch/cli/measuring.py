@@ -1,0 +1,171 @@
+"""What surrounds every `eval` command: its processes and threads, its journal, and its outputs."""
+
+import json
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import typer
+
+from vqtorch.cli import batch, options, processes, terminal
+from vqtorch.errors import naming
+from vqtorch.evaluation import board, journal
+from vqtorch.evaluation.comparison import Comparison, Findings
+from vqtorch.evaluation.report import render
+from vqtorch.io import files, images, kinds, sources
+from vqtorch.transforms.colour import split_alpha, to_grey
+
+PIXELS_AT_ONCE = 1 << 25  # over all the threads; coding a picture takes about 60 bytes a pixel
+PATIENCE = timedelta(days=7)  # the processes meet only at the end
+
+Work = Callable[[Any, Path, str], None]  # adds a file, under a name, to a comparison
+
+
+def on_images(
+    comparison: Comparison[Any],
+    data: list[str],
+    grey: bool,
+    span: str | None,
+    request: options.Evaluating,
+) -> None:
+    reading, budget = options.reading(request.max_pixels, span), _Budget(PIXELS_AT_ONCE)
+
+    def work(part: Comparison[Any], path: Path, name: str) -> None:
+        image = split_alpha(images.read_picture(path, reading).pixels)[0]
+        with naming(path), budget.taken(image[0].numel()):
+            part.add(name, to_grey(image) if grey else image)
+
+    on_files(comparison, files.find(data, kinds.is_image, "images"), work, request)
+
+
+def on_files(
+    comparison: Comparison[Any], found: list[files.Found], work: Work, request: options.Evaluating
+) -> None:
+    """Each process measures its share, on all its cores. The first shows and writes the results."""
+    names = _names(found)
+
+    def measure(place: int) -> Findings:
+        work(part := comparison.part(place), found[place].path, names[place])
+        return part.findings()
+
+    with processes.joined(torch.device("cpu"), PATIENCE) as team:
+        folder = _journal_folder(found, request)
+        kept = journal.Journal(folder, team.rank, request.resume) if folder else None
+        comparison.journal = kept
+        if request.resume and kept and kept.files():  # any outputs are then this evaluation's own
+            request = replace(request, force=True)
+        if team.rank == 0:
+            check_outputs(comparison, request)
+        own = _on_threads(measure, range(team.rank, len(found), team.size), request.workers)
+        shares = team.gather((own, kept.recalled if kept else 0))
+    if team.rank != 0:  # with an error code, torchrun would stop the first before it has written
+        return
+
+    measured = {place: findings for share, _ in shares for place, findings in share.items()}
+    for place in sorted(measured):
+        comparison.absorb(measured[place])
+    if request.resume:
+        terminal.say(f"resumed: {sum(recalled for _, recalled in shares):,} results were kept")
+    write_outputs(comparison, request)
+    if len(measured) < len(found):
+        raise typer.Exit(1)
+    if kept and not request.logdir:
+        kept.remove()
+
+
+def _names(found: list[files.Found]) -> list[str]:
+    """Short ones; but a path, where an earlier file has the name."""
+    names: dict[str, None] = {}
+    for item in found:
+        name = str(item.path if str(item.name) in names else item.name)
+        names[f"{name} ({len(names) + 1})" if name in names else name] = None
+    return list(names)
+
+
+def _journal_folder(found: list[files.Found], request: options.Evaluating) -> Path | None:
+    if request.logdir:
+        return request.logdir / "measured.resume"
+    if request.report and not files.is_stream(request.report):
+        return request.report.with_name(f"{request.report.name}.resume")
+    if request.resume:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        return cache / "vqtorch" / f"{journal.key([item.path.absolute() for item in found])}.resume"
+    return None
+
+
+def _on_threads(
+    measure: Callable[[int], Findings], places: Sequence[int], workers: int | None
+) -> dict[int, Findings]:
+    """Whole files are shared out, which keeps more cores busy than sharing each file's loops."""
+    threads = torch.get_num_threads()
+    cores = sources.cores() if processes.are_several() else threads  # torchrun sets that to 1
+    workers = max(1, min(workers or cores, len(places)))
+    found: dict[int, Findings] = {}
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="vqtorch-measurer")
+    torch.set_num_threads(max(1, cores // workers))
+    try:
+        results = {
+            place: pool.submit(measure, place).result if workers > 1 else partial(measure, place)
+            for place in places
+        }
+        terminal.each(places, "evaluating", lambda place: found.update({place: results[place]()}))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        torch.set_num_threads(threads)
+    return found
+
+
+class _Budget:
+    """Keeps large pictures from being worked on all at once. One alone may exceed it."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._taken, self._changed = most, 0, threading.Condition()
+
+    @contextmanager
+    def taken(self, amount: int) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._taken or self._taken + amount <= self._most)
+            self._taken += amount
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._taken -= amount
+                self._changed.notify_all()
+
+
+def _result_files(comparison: Comparison[Any], logdir: Path | None) -> list[Path]:
+    return [logdir / f"{board.tag(c.name)}.json" for c in comparison.contenders if logdir]
+
+
+def check_outputs(comparison: Comparison[Any], request: options.Measuring) -> None:
+    paths = _result_files(comparison, request.logdir)
+    if request.report:
+        batch.not_media(request.report, "an HTML report")
+        paths.append(request.report)
+    for path in paths:
+        files.check_free(path, request.force)
+
+
+def write_outputs(comparison: Comparison[Any], request: options.Measuring) -> None:
+    if not comparison.points:
+        return
+    if request.as_json:
+        print(json.dumps(comparison.results(), indent=2))
+    else:
+        terminal.show_table(comparison.summary())
+    if request.report:
+        files.write_atomically(request.report, render(comparison.document()))
+    if request.logdir:
+        comparison.log(request.logdir)
+        paths = _result_files(comparison, request.logdir)
+        for path, result in zip(paths, comparison.results(), strict=True):
+            files.write_atomically(path, json.dumps(result, indent=2).encode())

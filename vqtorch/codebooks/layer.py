@@ -1,0 +1,223 @@
+"""A quantizer to train a network through.
+
+The straight-through gradient, the commitment loss and the running means are those of van den Oord,
+Vinyals and Kavukcuoglu, "Neural Discrete Representation Learning".
+
+    z ──▶ nearest codeword e ──▶ quantized = e, with the gradient of z
+                │                loss = commitment · mean (z - e)²
+                ▼
+      e moves to the running mean of its cell
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from vqtorch import checks, kernels
+from vqtorch.boundary import public, uncompiled
+from vqtorch.codebooks import online
+from vqtorch.codebooks.arrays import as_codes, widened
+from vqtorch.codebooks.lattice import Lattice
+from vqtorch.codebooks.quantizer import summary
+from vqtorch.codebooks.residual import check_leading, summed
+from vqtorch.errors import Error
+from vqtorch.training import Callback, Progress, Run, Team
+
+START_LOAD = 8  # vectors for each codeword that the start gathers
+REVIVING_INTERVAL = 4  # steps; looking for idle codewords waits for the device
+
+
+class VectorQuantize(nn.Module):
+    """Quantizes `z` [..., dims] to one of `size` codewords, and learns them while it trains.
+
+    `quantized, index, loss = layer(z)`. Add `loss` to your own. With several `stages`, each codes
+    what the ones before it left, and `index` is [..., stages]. In `eval()` nothing changes.
+
+    The `codebook` is a buffer, [size, dims] or [stages, size, dims]. It starts by LBG on the first
+    batches, and then follows its cells' running means, which forget at the rate `decay`. Codewords
+    that fall idle are moved to the cells where they gain most. A `size` of `(rows, columns)` makes
+    it a Kohonen map instead, in which a vector also pulls its node's neighbours: a Gaussian of
+    them, with `radius` as its σ.
+
+    If torch.distributed is set up, the processes of `group` (by default all) keep one codebook, and
+    so must all call the layer together while it trains. `sync=False` leaves each its own.
+    `callback`, such as a `TensorBoard`, gets a `Progress` every `log_every` steps.
+    """
+
+    codebook: Tensor
+    mass: Tensor  # [stages, size]: the running means' weights, in mean loads
+    load: Tensor  # the same with a longer memory, by which a codeword counts as idle
+    progress: Tensor  # the steps taken, and the vectors that the start has seen
+
+    def __init__(
+        self,
+        dims: int,
+        size: int | tuple[int, int],
+        stages: int = 1,
+        *,
+        commitment: float = 1.0,
+        decay: float = 0.95,
+        radius: float = 0.5,
+        seed: int = 0,
+        sync: bool = True,
+        group: dist.ProcessGroup | None = None,
+        callback: Callback | None = None,
+        log_every: int = 50,
+    ) -> None:
+        super().__init__()
+        self.dims = checks.whole_number(dims, "dims")
+        self.stages = checks.whole_number(stages, "stages")
+        self.commitment = checks.number(commitment, "commitment")
+        self.decay = checks.number(decay, "decay", 0, 1)
+        self.radius = checks.number(radius, "radius", 0, 10**6)
+        self.seed, self.sync, self.group = checks.seed(seed), sync, Team(group).group
+        checks.callback(callback)
+        self.callback, self.log_every = callback, checks.whole_number(log_every, "log_every")
+
+        self._lattice: Lattice | None = None
+        if isinstance(size, tuple | list) and len(size) == 2:
+            rows, columns = (checks.whole_number(side, "a side of the map") for side in size)
+            self._lattice = Lattice(rows, columns, gaussian=True)
+        self.size = self._lattice.size if self._lattice else checks.whole_number(size, "size")
+
+        shape, random = (self.stages, self.size), Run(self.seed).random("layer")
+        words = torch.randn(*shape, self.dims, generator=random, dtype=torch.float32, device="cpu")
+        self.register_buffer("codebook", words.squeeze(0).to(torch.get_default_device()))
+        self.register_buffer("mass", self.codebook.new_ones(shape))
+        self.register_buffer("load", self.codebook.new_ones(shape))
+        self.register_buffer("progress", self.codebook.new_zeros(2, dtype=torch.int64))
+        self._steps: int | None = (
+            None  # once it has started, so that a step need not ask the device
+        )
+        self._gathered: list[Tensor] = []
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """[..., dims] -> the same quantized, its int64 index, and the commitment loss."""
+        if not isinstance(z, Tensor) or not z.is_floating_point() or z.shape[-1:] != (self.dims,):
+            found = f"{z.dtype} {list(z.shape)}" if isinstance(z, Tensor) else type(z).__name__
+            raise Error(f"z must be floats of shape [..., {self.dims}], not {found}")
+        if z.device != self.codebook.device:
+            raise Error(f"z is on {z.device}, and the layer on {self.codebook.device}")
+        rows = widened(z).reshape(-1, self.dims)
+        if self.training:
+            codes, books = uncompiled(self._learn)(rows.detach())
+        else:
+            books = self._books()
+            search = _encode_op if torch.compiler.is_compiling() else _encode
+            codes = search(rows.detach(), books)
+
+        # Each partial sum is committed to, so that the leading stages decode well alone.
+        quantized, loss = torch.zeros_like(rows), rows.new_zeros(())
+        for book, index in zip(books, codes.unbind(1), strict=True):
+            quantized = quantized + book.index_select(0, index)
+            loss = loss + (rows - quantized).square().sum()
+        loss = loss * (self.commitment / (self.stages * max(z.numel(), 1)))
+
+        straight_through = quantized.view(z.shape).to(z.dtype) + (z - z.detach())
+        index = codes.view(*z.shape[:-1], self.stages)
+        return straight_through, index if self.stages > 1 else index[..., 0], loss
+
+    @public
+    def decode(self, index: Tensor) -> Tensor:
+        """The quantized vectors [..., dims] of an index, or of its leading stages."""
+        codes = as_codes(index, self.size)
+        codes = codes if self.stages > 1 else codes.unsqueeze(-1)
+        check_leading(codes, self.stages)
+        return summed(self._books().to(codes.device), codes).to(self.codebook.dtype)
+
+    def _books(self) -> Tensor:
+        return widened(self.codebook).view(self.stages, self.size, self.dims)
+
+    @public
+    def _learn(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The codes [N, stages], and the codebooks that they are for: those before the update."""
+        joined = self.sync and dist.is_available() and dist.is_initialized()
+        team = Team(self.group or dist.group.WORLD) if joined else Team()
+        step = self._start(rows, team) if self._steps is None else self._steps
+        run = Run(self.seed, team=team)
+        books, codes, left = self._books().clone(), [], rows
+        for stage, book in enumerate(books):
+            index = kernels.search(left, book)[0]
+            cells = kernels.Cells(team.sum(kernels.sum_cells(left, book, index).totals))
+            state = online.State(book, widened(self.mass[stage]), widened(self.load[stage]))
+            state = online.follow(state, cells, self.decay, self._lattice, self.radius)
+            if self._lattice is None and step % REVIVING_INTERVAL == REVIVING_INTERVAL - 1:
+                state = online.revive(state, left, index, run.random("reviving", step, stage), team)
+            self.codebook.view_as(books)[stage] = state.codebook
+            self.mass[stage], self.load[stage] = state.mass, state.load
+            if self.callback and team.rank == 0 and step % self.log_every == 0:
+                self.callback(self._report(step, stage, cells))
+            codes.append(index)
+            left = left - book[index] if stage + 1 < self.stages else left
+        self.progress[0] += 1
+        self._steps = None if self._steps is None else step + 1
+        return torch.stack(codes, 1), books
+
+    def _start(self, rows: Tensor, team: Team) -> int:
+        """Gather the first batches, and design anew each time they double. Returns the step."""
+        step, seen = self.progress.tolist()
+        enough = START_LOAD * self.size
+        if seen < enough:
+            run = Run(self.seed, team=team)
+            order = torch.randperm(len(rows), generator=run.random("gathering", step, team.rank))
+            some = rows[
+                order[: online.MOST_START_LOAD * self.size // team.size + 1].to(rows.device)
+            ]
+            fresh = team.concatenate(some[some.isfinite().all(1)])
+            self._gathered = [*(part.to(fresh) for part in self._gathered), fresh]
+            before, seen = seen, seen + len(fresh)
+            if seen >= enough or seen.bit_length() > before.bit_length():
+                x, seed = torch.cat(self._gathered), run.seed_for("start", step)
+                books = online.start(x, self.stages, self._lattice or self.size, self.radius, seed)
+                self.codebook.copy_(team.agree(books).view_as(self.codebook))
+                self.mass.fill_(1)
+                self.load.fill_(1)
+            self.progress[1] = seen
+        if seen >= enough:
+            self._steps, self._gathered = step, []
+        return int(step)
+
+    def _report(self, step: int, stage: int, cells: kernels.Cells) -> Progress:
+        name = "quantizer" if self.stages == 1 else f"quantizer_{stage + 1}"
+        # One batch may be too small to use every codeword, so usage is over the recent ones.
+        in_use = float((self.load[stage] > online.IDLE).double().mean())
+        maps = {}
+        if self._lattice:
+            maps["map"] = self._books()[stage].view(self._lattice.rows, -1, self.dims).clone()
+        scalars = summary(cells) | {"usage": in_use}
+        return Progress(name, step + 1, step + 1, scalars, cells.mass, maps)
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        self._steps, self._gathered = None, []
+        super()._load_from_state_dict(*arguments, **options)
+
+    def extra_repr(self) -> str:
+        lattice = self._lattice
+        size = f"({lattice.rows}, {lattice.columns})" if lattice else self.size
+        rates = f"commitment={self.commitment}, decay={self.decay}"
+        radius = f", radius={self.radius}" if lattice else ""
+        return f"dims={self.dims}, size={size}, stages={self.stages}, {rates}{radius}"
+
+
+@public
+def _encode(rows: Tensor, books: Tensor) -> Tensor:
+    """Greedily, a stage at a time: [N, D], [stages, K, D] -> int64 [N, stages]."""
+    codes = [kernels.search(rows, books[0])[0]]
+    for earlier, book in pairwise(books):
+        rows = rows - earlier[codes[-1]]
+        codes.append(kernels.search(rows, book)[0])
+    return torch.stack(codes, 1)
+
+
+@torch.library.custom_op("vqtorch::encode", mutates_args=())
+def _encode_op(rows: Tensor, books: Tensor) -> Tensor:
+    """The same as one opaque operator, so that a compiled graph need not break."""
+    return _encode(rows, books)
+
+
+@_encode_op.register_fake
+def _(rows: Tensor, books: Tensor) -> Tensor:
+    return rows.new_empty(rows.shape[0], books.shape[0], dtype=torch.int64)

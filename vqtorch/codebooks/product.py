@@ -1,0 +1,194 @@
+"""Product (split) vector quantization: a codebook for each part of a vector.
+
+Jégou, Douze and Schmid, "Product Quantization for Nearest Neighbor Search". The rotation follows
+Ge, He, Ke and Sun, "Optimized Product Quantization": it starts from their eigenvalue allocation,
+and is refined by their alternation of Lloyd steps and orthogonal Procrustes solutions.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vqtorch import checks, kernels
+from vqtorch.codebooks import lbg, minibatch
+from vqtorch.codebooks.arrays import widened
+from vqtorch.codebooks.quantizer import Encoder, Quantizer, Tensors, summary
+from vqtorch.codebooks.search import nearest_in
+from vqtorch.codebooks.vectors import BATCH_VALUES, Batch, Vectors
+from vqtorch.errors import Error
+from vqtorch.kernels.precision import product
+from vqtorch.training import Run
+
+
+class Plan(NamedTuple):
+    """Sizes are in vectors for each codeword."""
+
+    sample: int  # that is kept of a stream
+    part: minibatch.Plan
+    rotation_batch: int
+    rotation_steps: int
+    passes: int  # Lloyd steps over all the vectors
+
+
+PLANS = {
+    1: Plan(256, minibatch.Plan(128, 16, 6), 64, 4, 0),
+    2: Plan(1024, minibatch.Plan(384, 32, 12), 128, 16, 0),
+    3: Plan(1024, minibatch.Plan(1024, 64, 24), 256, 32, 2),
+    4: Plan(2048, minibatch.Plan(2048, 128, 48), 512, 64, 6),
+    5: Plan(4096, minibatch.Plan(4096, 256, 96), 1024, 128, 16),
+}
+
+
+class ProductQuantizer(Quantizer):
+    """Cuts a vector into `parts` of equal length, and codes each with one of `size` codewords.
+
+    With `rotate` it first turns the vectors by a learned orthogonal `rotation` [D, D], which shares
+    their variance evenly among the parts. The `codebook` [parts, size, D / parts] is then for
+    `x @ rotation`. `effort`, from 1 to 5, trades training time for distortion.
+    """
+
+    _METHOD = "product"
+    _OPTIONS = ("size", "parts", "rotate", "effort", "seed")
+
+    def __init__(
+        self, size: int, parts: int = 4, *, rotate: bool = False, effort: int = 2, seed: int = 0
+    ) -> None:
+        super().__init__(effort, seed)
+        self.size = checks.whole_number(size, "size")
+        self.parts = checks.whole_number(parts, "parts")
+        self.rotate = bool(rotate)
+
+    def _dims(self, codebook: Tensor) -> int:
+        return self.parts * codebook.shape[-1]
+
+    def _shapes(self, dims: int) -> dict[str, tuple[int, ...]]:
+        if dims % self.parts:
+            raise Error(f"vectors of {dims} dimensions cannot be cut into {self.parts} equal parts")
+        rotation = {"rotation": (dims, dims)} if self.rotate else {}
+        return {"codebook": (self.parts, self.size, dims // self.parts), **rotation}
+
+    def _encoder(self, tensors: Tensors) -> Encoder:
+        books, rotation = _searchers(tensors["codebook"]), tensors.get("rotation")
+
+        def encode(x: Tensor) -> Tensor:
+            parts = _rotated(x, rotation).chunk(self.parts, 1)
+            return torch.stack(list(map(nearest_in, books, parts)), 1)
+
+        return lambda x: torch.cat(list(map(encode, x.split(4 * BATCH_VALUES // x.shape[1] + 1))))
+
+    def _check_codes(self, codes: Tensor) -> None:
+        if codes.shape[-1:] != (self.parts,):
+            raise Error(f"codes must have shape [..., {self.parts}], not {list(codes.shape)}")
+
+    def _decoded(self, codes: Tensor) -> Tensor:
+        joined = _joined(self.codebook.to(codes.device), codes)
+        rotation = self._tensors().get("rotation")
+        return joined if rotation is None else product(joined, rotation.to(codes.device).T)
+
+    def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
+        plan = PLANS[self.effort]
+        sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run, init)
+        shapes = self._shapes(sample.dims)
+
+        def report(cells: kernels.Cells, **tensors: Tensor) -> None:
+            run.state |= {name: run.team.agree(tensor) for name, tensor in tensors.items()}
+            words = {"codebook": run.state["codebook"].flatten(0, 1)}
+            run.report(summary(cells), cells.mass.flatten(), words)
+
+        if self.rotate and "rotation" not in run.state:
+            seen = sample.draw(plan.rotation_batch * self.size, run.random("axes"))
+            axes = torch.eye(sample.dims) if init else _allocated_axes(seen, self.parts)
+            run.state["rotation"] = run.team.agree(axes.to(seen.x))
+
+        turned = None
+        for part in run.steps("parts", 0 if init else self.parts):
+            if turned is None:
+                count = min(plan.part.seen * self.size, sample.widenable(self.size))
+                x, weights = sample.draw(count, run.random("parts"))
+                turned = Batch(_rotated(x, run.state.get("rotation")), weights)
+            own = turned._replace(x=turned.x.chunk(self.parts, 1)[part].contiguous())
+            book, cells = minibatch.for_part(own, self.size, plan.part, run.random("part", part))
+            codebook = run.state.get("codebook", book.new_zeros(shapes["codebook"])).clone()
+            codebook[part] = book
+            report(cells, codebook=codebook)
+        del turned
+
+        for step in run.steps("rotation", plan.rotation_steps * self.rotate):
+            seen = sample.draw(plan.rotation_batch * self.size, run.random("rotation", step))
+            codebook, rotation, cells = _turn(seen, run.state["codebook"], run.state["rotation"])
+            report(cells, codebook=codebook, rotation=rotation)
+
+        passes = plan.passes + (lbg.REFINING_PASSES if init else self.rotate)
+        for step in run.steps("lloyd", passes):
+            codebook = run.state["codebook"]
+            cells = vectors.summed(
+                partial(_totals, _searchers(codebook), run.state.get("rotation"))
+            )
+            reach = lbg.OVERSHOOT if step < passes - 1 else 1.0
+            report(cells, codebook=codebook.lerp(cells.centroids(codebook), reach))
+        return {name: run.state[name] for name in shapes}
+
+
+def _searchers(codebook: Tensor) -> list[kernels.Searcher]:
+    return list(map(kernels.Searcher, codebook))
+
+
+def _rotated(x: Tensor, rotation: Tensor | None) -> Tensor:
+    return x if rotation is None else product(widened(x), rotation)
+
+
+def _joined(codebook: Tensor, codes: Tensor) -> Tensor:
+    """[parts, K, d], [..., parts] -> [..., parts·d]."""
+    return codebook[torch.arange(len(codebook), device=codes.device), codes].flatten(-2)
+
+
+def _totals(books: list[kernels.Searcher], rotation: Tensor | None, batch: Batch) -> Tensor:
+    """Of each part's cells."""
+    parts = _rotated(batch.x, rotation).chunk(len(books), 1)
+    pairs = zip(books, parts, strict=True)
+    return torch.stack([book.search_and_sum(x, batch.weights).totals for book, x in pairs])
+
+
+def _weighted_and_centred(batch: Batch) -> Tensor:
+    """Each vector less the mean, times its share of the weight."""
+    weights = batch.x.new_ones(len(batch.x)) if batch.weights is None else batch.weights
+    shares = (weights / weights.sum()).to(batch.x.dtype)[:, None]
+    return shares * (batch.x - (shares * batch.x).sum(0))
+
+
+def _allocated_axes(batch: Batch, parts: int) -> Tensor:
+    """The principal axes [D, D], dealt out so that the parts have like products of variances."""
+    covariance = _weighted_and_centred(batch).T @ (batch.x - batch.x.mean(0))
+    variances, axes = torch.linalg.eigh(covariance.cpu().double())
+    # Measured from the least, no logarithm is negative, and so a part's sum only grows.
+    logarithms = variances.clamp_min(1e-9 * variances[-1] + 1e-300).log()
+    logarithms = (logarithms - logarithms[0]).tolist()
+    hands: list[list[int]] = [[] for _ in range(parts)]
+    sums = [0.0] * parts
+    falling = list(reversed(range(len(axes))))
+    for first in range(0, len(axes), parts):  # a round: the poorest part gets the richest axis
+        poorest_first = sorted(range(parts), key=sums.__getitem__)
+        for part, axis in zip(poorest_first, falling[first : first + parts], strict=True):
+            hands[part].append(axis)
+            sums[part] += logarithms[axis]
+    return axes[:, [axis for hand in hands for axis in hand]]
+
+
+def _turn(batch: Batch, codebook: Tensor, rotation: Tensor) -> tuple[Tensor, Tensor, kernels.Cells]:
+    """One alternation: code the vectors, turn them towards their codewords, and move those."""
+    parts, size, _ = codebook.shape
+    pairs = zip(_searchers(codebook), (batch.x @ rotation).chunk(parts, 1), strict=True)
+    codes = torch.stack([book.search(x)[0] for book, x in pairs], 1)
+
+    joined = _joined(codebook, codes)
+    correlation = _weighted_and_centred(batch).T @ (joined - joined.mean(0))
+    left, _, right = torch.linalg.svd(correlation.double())
+    rotation = (left @ right).to(rotation.dtype)
+
+    subvectors = (batch.x @ rotation).view(-1, codebook.shape[2])
+    index = codes + size * torch.arange(parts, device=codes.device)
+    weights = None if batch.weights is None else batch.weights.repeat_interleave(parts)
+    cells = kernels.sum_cells(subvectors, codebook, index.flatten(), weights)
+    return lbg.damped_step(codebook, cells, lbg.DAMPING[1]), rotation, cells

@@ -1,0 +1,156 @@
+"""Residual (multistage) vector quantization: each stage codes what the stages before it left.
+
+Juang and Gray, "Multiple Stage Vector Quantization for Speech Coding". Encoding by beam search and
+the joint steps follow Ozan, Kiranyaz and Gabbouj, "Competitive Quantization for Approximate Nearest
+Neighbor Search".
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vqtorch import checks, kernels
+from vqtorch.codebooks import lbg, minibatch
+from vqtorch.codebooks.quantizer import Encoder, Quantizer, Tensors, summary
+from vqtorch.codebooks.search import check_distances
+from vqtorch.codebooks.vectors import Batch, Vectors
+from vqtorch.errors import Error
+from vqtorch.training import Run
+
+MOST_BEAM = 256
+# In a joint step all the stages move against one error. Together they go this far, at first and
+# in the end, as a multiple of what would remove its mean from a cell.
+JOINT_REACH = (2.0, 0.5)
+JOINT_DAMPING = 0.4  # in mean loads, as in `lbg`
+
+
+class Plan(NamedTuple):
+    """Sizes are in vectors for each codeword."""
+
+    sample: int  # that is kept of a stream
+    stage: minibatch.Plan
+    joint_batch: int
+    joint_steps: int  # of `lbg.BATCHES_IN_A_STEP` batches
+    passes: int  # joint steps over all the vectors
+
+
+PLANS = {
+    1: Plan(256, minibatch.Plan(128, 16, 20), 16, 2, 0),
+    2: Plan(1024, minibatch.Plan(512, 32, 30), 32, 8, 0),
+    3: Plan(1024, minibatch.Plan(1024, 32, 60), 32, 24, 2),
+    4: Plan(2048, minibatch.Plan(1024, 64, 90), 64, 48, 4),
+    5: Plan(4096, minibatch.Plan(2048, 64, 150), 64, 160, 8),
+}
+
+
+class ResidualQuantizer(Quantizer):
+    """Codes a vector as the sum of `stages` codewords, each from its own codebook of `size`.
+
+    The `codebook` is [stages, size, D]. The search keeps the `beam` best sums after each stage; a
+    beam of 1 is greedy. The leading stages of a code decode alone, to a coarser vector. `effort`,
+    from 1 to 5, trades training time for distortion.
+    """
+
+    _METHOD = "residual"
+    _OPTIONS = ("size", "stages", "beam", "effort", "seed")
+
+    def __init__(
+        self, size: int, stages: int = 4, *, beam: int = 5, effort: int = 2, seed: int = 0
+    ) -> None:
+        super().__init__(effort, seed)
+        self.size = checks.whole_number(size, "size")
+        self.stages = checks.whole_number(stages, "stages")
+        self.beam = checks.whole_number(beam, "beam", 1, MOST_BEAM)
+
+    def _shapes(self, dims: int) -> dict[str, tuple[int, ...]]:
+        return {"codebook": (self.stages, self.size, dims)}
+
+    def _encoder(self, tensors: Tensors) -> Encoder:
+        cascade = kernels.Cascade(tensors["codebook"])
+
+        def encode(x: Tensor) -> Tensor:
+            codes, errors = cascade.search(x, checks.whole_number(self.beam, "beam", 1, MOST_BEAM))
+            check_distances(errors)
+            return codes[:, 0].contiguous()
+
+        return encode
+
+    def _check_codes(self, codes: Tensor) -> None:
+        check_leading(codes, self.stages)
+
+    def _decoded(self, codes: Tensor) -> Tensor:
+        return summed(self.codebook.to(codes.device), codes)
+
+    def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
+        plan = PLANS[self.effort]
+        sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run, init)
+
+        def report(codebook: Tensor, cells: kernels.Cells) -> None:
+            run.state["codebook"] = run.team.agree(codebook)
+            run.report(summary(cells), cells.mass.flatten(), {"codebook": codebook.flatten(0, 1)})
+
+        for stage in run.steps("stages", 0 if init else self.stages):
+            earlier, random = run.state.get("codebook"), run.random("stages", stage)
+            count = min(plan.stage.seen * self.size, sample.widenable(self.size))
+            x, weights = sample.draw(count, random)
+            left = x if earlier is None else _left_by_any(x, earlier, self.beam, random)
+            book, cells = minibatch.for_stage(Batch(left, weights), self.size, plan.stage, random)
+            report(book[None] if earlier is None else torch.cat([earlier, book[None]]), cells)
+
+        count = max(min(plan.joint_batch * self.size, len(sample) // 8), lbg.LEAST_BATCH)
+        batches = plan.joint_steps * lbg.BATCHES_IN_A_STEP
+        for step in run.steps("joint", plan.joint_steps):
+            codebook, random = run.state["codebook"], run.random("joint", step)
+            for number in range(step * lbg.BATCHES_IN_A_STEP, (step + 1) * lbg.BATCHES_IN_A_STEP):
+                batch = sample.draw(count, random)
+                cells = kernels.Cells(_error_totals(kernels.Cascade(codebook), self.beam, batch))
+                codebook = _joint_step(codebook, cells, lbg.geometric(JOINT_REACH, number, batches))
+            report(codebook, cells)
+
+        for _ in run.steps("passes", plan.passes):
+            codebook = run.state["codebook"]
+            cells = vectors.summed(partial(_error_totals, kernels.Cascade(codebook), self.beam))
+            report(_joint_step(codebook, cells, 1.0), cells)
+        return {"codebook": run.state["codebook"]}
+
+
+def check_leading(codes: Tensor, stages: int) -> None:
+    if not codes.ndim or not 1 <= codes.shape[-1] <= stages:
+        raise Error(f"codes must have shape [..., 1 to {stages}], not {list(codes.shape)}")
+
+
+def summed(codebook: Tensor, codes: Tensor) -> Tensor:
+    """[stages, K, D], and the codes [..., S] of the first S stages -> [..., D]."""
+    total = codebook.new_zeros(*codes.shape[:-1], codebook.shape[2])
+    for book, index in zip(codebook, codes.unbind(-1), strict=False):
+        total += book[index]
+    return total
+
+
+def _left_by_any(x: Tensor, codebook: Tensor, beam: int, random: torch.Generator) -> Tensor:
+    """What a random one of its beam's sums leaves of each vector: the next stage meets them all."""
+    codes, _ = kernels.Cascade(codebook).search(x, beam)
+    chosen = torch.randint(codes.shape[1], (len(x),), generator=random).to(x.device)
+    return x - summed(codebook, codes[torch.arange(len(x), device=x.device), chosen])
+
+
+def _error_totals(cascade: kernels.Cascade, beam: int, batch: Batch) -> Tensor:
+    """For the cells [stages, K], the totals of the errors that all the stages together leave."""
+    codes = cascade.search(batch.x, beam)[0][:, 0]
+    errors = batch.x - summed(cascade.codebooks, codes)
+    zeros = torch.zeros_like(cascade.codebooks[0])
+    return torch.stack([kernels.sum_cells(errors, zeros, i, batch.weights).totals for i in codes.T])
+
+
+def _joint_step(codebook: Tensor, cells: kernels.Cells, reach: float) -> Tensor:
+    """Move each codeword along the mean error of its cell."""
+    pull = cells.sums / (cells.mass + JOINT_DAMPING * cells.mass.mean()).unsqueeze(2)
+    moved = codebook + reach / len(codebook) * pull
+    # The stages' means all go to the first. That changes no sum, but suits the leading stages.
+    shares = (cells.mass / cells.mass[0].sum()).unsqueeze(2)
+    means = (shares * moved).sum(1, keepdim=True)
+    moved -= means
+    moved[0] += means.sum(0)
+    return moved.to(codebook.dtype)

@@ -1,0 +1,55 @@
+"""Nearest-codeword search, with its arguments checked."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+from vqtorch.boundary import public
+from vqtorch.codebooks.arrays import as_vectors, finite, widened
+from vqtorch.errors import Error
+
+
+@public
+def nearest(x: Tensor, codebook: Tensor) -> Tensor:
+    """The index of each vector's nearest codeword: [N, D], [K, D] -> int64 [N].
+
+    Exact, as brute force in float64 is, with ties going to the lowest index. The N×K matrix of
+    distances is never formed. The work happens on the device of `x`.
+    """
+    x, codebook = _matched(x, codebook)
+    return nearest_in(kernels.Searcher(codebook), x)
+
+
+def _matched(x: Any, codebook: Any) -> tuple[Tensor, Tensor]:
+    codebook = widened(as_vectors(codebook, "codebook"))
+    if len(codebook) == 0:
+        raise Error("codebook is empty")
+    x = as_vectors(x, "x", codebook.shape[1], inspect=False)
+    return x, codebook.to(x.device)
+
+
+def nearest_in(book: kernels.Searcher, x: Tensor) -> Tensor:
+    index, distance = book.search(x)
+    check_distances(distance)
+    return index
+
+
+def check_distances(distance: Tensor) -> None:
+    """A cheaper look than one at all the vectors."""
+    if not finite(distance):
+        raise Error("x holds NaN or infinite values, or ones too large to square")
+
+
+def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
+    """The nearest codeword and the next, up to rounding: [N, D], [K, D] -> [N, 2]."""
+    origin = codebook.double().mean(0)
+    centred = codebook - origin
+    energy = centred.square().sum(1)
+    return torch.cat(
+        [
+            torch.addmm(energy, chunk - origin, centred.T, alpha=-2).topk(2, largest=False).indices
+            for chunk in x.split(max(1, (1 << 20) // len(codebook)))
+        ]
+    )

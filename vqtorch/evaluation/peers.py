@@ -1,0 +1,113 @@
+"""The standard codecs: JPEG XL through imagecodecs, and the others through Pillow."""
+
+import io
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from vqtorch.io.images import as_picture, to_pillow
+
+FAULTS = (ImportError, KeyError, OSError, RuntimeError, ValueError)  # of a codec that refuses
+
+
+class Peer(NamedTuple):
+    library: str
+    options: str
+    settings: Sequence[float]  # of a curve; a higher one gives a larger file
+    span: tuple[float, float]  # of all the settings that it has
+    encode: Callable[[Tensor, float], bytes]
+    decode: Callable[[bytes, int], Tensor]  # given the number of channels
+
+    @property
+    def description(self) -> str:
+        return f"{self.library} {version(self.library)}, {self.options}"
+
+
+def _saved(image: Tensor, format: str, **options: Any) -> bytes:
+    to_pillow(image).save(file := io.BytesIO(), format, **options)
+    return file.getvalue()
+
+
+def _opened(data: bytes, channels: int) -> Tensor:
+    with Image.open(io.BytesIO(data)) as image:
+        return as_picture(image.convert("L" if channels == 1 else "RGB")).pixels
+
+
+def _jpeg(image: Tensor, quality: float) -> bytes:
+    return _saved(image, "JPEG", quality=round(quality), optimize=True)
+
+
+def _webp(image: Tensor, quality: float) -> bytes:
+    return _saved(image, "WEBP", quality=round(quality), method=6)
+
+
+def _jpeg2000(image: Tensor, psnr: float) -> bytes:
+    by_psnr = {"quality_mode": "dB", "quality_layers": [psnr]}
+    return _saved(image, "JPEG2000", irreversible=True, mct=int(len(image) > 1), **by_psnr)
+
+
+def _avif(tune: str, image: Tensor, quality: float) -> bytes:
+    subsampling = "4:0:0" if len(image) == 1 else "4:4:4"
+    options = {"speed": 6, "subsampling": subsampling, "max_threads": 1}
+    return _saved(image, "AVIF", quality=round(quality), advanced={"tune": tune}, **options)
+
+
+def _jpegxl(image: Tensor, quality: float) -> bytes:
+    import imagecodecs
+
+    # As `cjxl --quality` maps it to a Butteraugli distance.
+    low = 53 / 3000 * quality**2 - 23 / 20 * quality + 25
+    distance = 0.1 + 0.09 * (100 - quality) if quality >= 30 else low
+    samples = image.permute(1, 2, 0).squeeze(2).contiguous().numpy()
+    options: dict[str, Any] = {"lossless": False, "usecontainer": False, "planar": False}
+    return bytes(
+        imagecodecs.jpegxl_encode(samples, distance=distance, effort=7, numthreads=1, **options)
+    )
+
+
+def _from_jpegxl(data: bytes, channels: int) -> Tensor:
+    import imagecodecs
+
+    return as_picture(imagecodecs.jpegxl_decode(data, numthreads=1)).pixels
+
+
+def _in_pillow(
+    options: str,
+    settings: Sequence[float],
+    span: tuple[float, float],
+    encode: Callable[[Tensor, float], bytes],
+) -> Peer:
+    return Peer("Pillow", options, settings, span, encode, _opened)
+
+
+_AVIF_QUALITIES = (12, 22, 32, 42, 52, 62, 75, 85)
+PEERS = {
+    "jpeg": _in_pillow("optimized tables, 4:2:0", (5, 10, 20, 35, 50, 70, 85, 93), (1, 100), _jpeg),
+    "webp": _in_pillow("method 6", (2, 10, 25, 50, 70, 80, 90, 95), (0, 100), _webp),
+    "jpeg2000": _in_pillow("9/7 wavelet", (26, 28, 30, 32, 34, 36, 38, 41), (15, 60), _jpeg2000),
+    "avif": _in_pillow(
+        "speed 6, 4:4:4, tuned for PSNR", _AVIF_QUALITIES, (0, 100), partial(_avif, "psnr")
+    ),
+    "avif-iq": _in_pillow(
+        "speed 6, 4:4:4, tune=iq", _AVIF_QUALITIES, (0, 100), partial(_avif, "iq")
+    ),
+    "jpegxl": Peer(
+        "imagecodecs", "effort 7", (10, 20, 35, 50, 65, 78, 87, 93), (0, 100), _jpegxl, _from_jpegxl
+    ),
+}
+
+
+@cache
+def available(name: str) -> bool:
+    """By a trial: a build of Pillow may lack a codec, or have a libaom from before `tune=iq`."""
+    peer = PEERS[name]
+    try:
+        peer.decode(peer.encode(torch.zeros(3, 16, 16, dtype=torch.uint8), peer.settings[0]), 3)
+    except FAULTS:
+        return False
+    return True

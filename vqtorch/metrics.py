@@ -1,0 +1,112 @@
+"""Measures of image quality, on one pair of images or a batch, and BD-rates between curves.
+
+Images are uint8 in any form that `encode` takes, or float tensors from 0 to 1; `peak` names another
+value for white. The first argument is the original. A batch is [B, C, H, W], and one image may
+stand against a whole batch. The result is a float64 tensor on the images' device, with no axis
+for one pair and [B] for a batch.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vqtorch import checks
+from vqtorch.boundary import public
+from vqtorch.errors import Error
+from vqtorch.evaluation import metrics
+from vqtorch.evaluation import ssimulacra2 as perceptual
+from vqtorch.io.images import as_picture
+
+__all__ = ["bd_rate", "ms_ssim", "psnr", "ssim", "ssimulacra2"]
+
+_BATCH_SAMPLES = 1 << 22  # that are measured at once on the CPU
+_GPU_BATCH_SAMPLES = 1 << 25
+
+
+@public
+def psnr(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
+    """In dB, over all the channels. An exact image counts as 100, so that means stay finite."""
+    return _measure(metrics.psnr, a, b, peak)
+
+
+@public
+def ssim(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
+    """With a Gaussian window of 11 taps, as the mean over the channels."""
+    return _measure(metrics.single_scale_ssim, a, b, peak)
+
+
+@public
+def ms_ssim(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
+    """At five scales, as the mean over the channels. A small scale gets a smaller window."""
+    return _measure(lambda x, y: metrics.ssim(x, y)[1], a, b, peak)
+
+
+@public
+def ssimulacra2(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
+    """Of sRGB images: 100 is exact, 90 visually lossless, 70 high quality and 50 medium."""
+    return _measure(perceptual.ssimulacra2, a, b, peak)
+
+
+def bd_rate(anchor: Sequence[Sequence[float]], test: Sequence[Sequence[float]]) -> float:
+    """The percentage of bits that `test` needs beyond `anchor`, where their qualities overlap.
+
+    A curve is `(rates, qualities)`, or three or more points `(rate, quality)`. It is interpolated
+    by monotone cubics, without the points that are no better than a cheaper one.
+    """
+    found = metrics.bd_rate(_curve(anchor, "anchor"), _curve(test, "test"))
+    if found is None:
+        raise Error("the curves have no range of qualities in common")
+    return found
+
+
+def _curve(value: Any, name: str) -> metrics.Curve:
+    try:
+        table = np.array([[float(number) for number in row] for row in value])
+    except (TypeError, ValueError) as error:
+        raise Error(f"{name} must be (rates, qualities): two rows of one length") from error
+    table = table if len(table) == 2 else table.T
+    if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2:
+        raise Error(f"{name} must be (rates, qualities), of two points or more")
+    if not np.isfinite(table).all() or (table[0] <= 0).any():
+        raise Error(f"{name} must have positive rates and finite qualities")
+    return table[0].tolist(), table[1].tolist()
+
+
+def _measure(
+    measure: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any, peak: float | None
+) -> Tensor:
+    a, b = _images(a), _images(b)
+    if a.shape[-3:] != b.shape[-3:] or (a.ndim == b.ndim and a.shape != b.shape):
+        raise Error(f"the images must have one shape, not {list(a.shape)} and {list(b.shape)}")
+    if peak is not None and not 0 < checks.number(peak, "peak") < float("inf"):
+        raise Error(f"peak must be finite and above 0, not {peak}")
+    if peak is None and a.is_floating_point() and a.max() > 2:
+        raise Error("a float image must run from 0 to 1, unless peak says otherwise")
+
+    device = b.device if a.is_cpu else a.device
+    is_batch = max(a.ndim, b.ndim) == 4
+    a, b = torch.broadcast_tensors(*(x if x.ndim == 4 else x[None] for x in (a, b)))
+    step = max(1, (_BATCH_SAMPLES if device.type == "cpu" else _GPU_BATCH_SAMPLES) // a[0].numel())
+    parts = [
+        measure(*(_levels(x.to(device), peak) for x in pair)).double()
+        for pair in zip(a.split(step), b.split(step), strict=True)
+    ]
+    return torch.cat(parts) if is_batch else parts[0][0]
+
+
+def _images(value: Any) -> Tensor:
+    """[C, H, W] or [B, C, H, W]."""
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        return as_picture(value, batch=True).pixels
+    # Its shape is checked as that of an image of bytes.
+    shape = as_picture(torch.empty_like(value, dtype=torch.uint8, device="meta"), True).pixels.shape
+    return value.detach().reshape(shape)
+
+
+def _levels(image: Tensor, peak: float | None) -> Tensor:
+    """With white at 255."""
+    white = peak or (1 if image.is_floating_point() else 255)
+    return image if white == 255 and image.dtype == torch.uint8 else image.float() * (255 / white)
