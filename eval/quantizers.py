@@ -1,17 +1,19 @@
 """`ProductQuantizer` and `ResidualQuantizer` beside faiss's PQ, OPQ and RQ, with their defaults.
 
-Name a part for only that: `blocks` or `patches`.
+Name a part for only that: `blocks` or `patches`. With `--method`, the others keep their results.
 """
 
 import argparse
+import json
 
 import faiss
 import torch
-from common import folder, publish, race, timed
+from common import HERE, folder, publish, race, timed
 
 import vqtorch
 
 CODEWORDS, BEAM, BYTES = 256, 5, (4, 8)
+METHODS = ("PQ", "OPQ", "RQ")
 UNSEEN_IMAGES = 30
 # The options of `ImageBlocks`, and the numbers of vectors to train and to test on.
 CASES = {
@@ -69,11 +71,22 @@ def compare(method, size, x, unseen):
     }
 
 
+def measure(name, methods):
+    data, path = list(vectors(name)), HERE / "results" / f"quantizers-{name}.json"
+    rows = []
+    for method in METHODS:
+        if method in methods:
+            rows += [compare(method, size, *data) for size in BYTES]
+        else:
+            rows += [r for r in json.loads(path.read_text())["quantizers"] if r["method"] == method]
+    publish(path.stem, {"quantizers": rows}, ["faiss-cpu"])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(CASES))
+    parser.add_argument("--method", action="append", choices=METHODS)
+    given = parser.parse_args()
     faiss.omp_set_num_threads(torch.get_num_threads())
-    for name in parser.parse_args().parts:
-        data = list(vectors(name))
-        rows = [compare(method, size, *data) for method in ("PQ", "OPQ", "RQ") for size in BYTES]
-        publish(f"quantizers-{name}", {"quantizers": rows}, ["faiss-cpu"])
+    for part in given.parts:
+        measure(part, given.method or METHODS)

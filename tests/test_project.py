@@ -39,6 +39,12 @@ def commands_in(page):
     return re.findall("(?m)^vqtorch (.*)", "".join(blocks))
 
 
+def examples_in(page):
+    """But for torchvision's, which has a test of its own."""
+    examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+    return [example for example in examples if "torchvision" not in example]
+
+
 def test_imports_point_down():
     for path in (ROOT / "vqtorch").glob("*/**/*.py"):
         layer = LAYERS.index(path.relative_to(ROOT).parts[1])
@@ -72,12 +78,19 @@ def workplace(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("workplace")
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples_in(page)], ids=lambda p: p.name
+)
 def test_the_examples_run(page):
-    examples, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S), {}
-    for example in examples:
+    names = {}
+    for example in examples_in(page):
         exec(example, names)
-    assert names["decoded"].shape == names["image"].shape
+    if page.name == "evaluation.md":
+        assert names["metrics"].psnr(names["image"], names["batch"]).shape == (2,)
+    elif page.name == "quantizers.md":
+        assert names["fine"].shape == names["coarse"].shape == names["x"].shape
+    else:
+        assert names["decoded"].shape == names["image"].shape
 
 
 @pytest.mark.usefixtures("workplace")

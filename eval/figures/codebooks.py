@@ -94,6 +94,52 @@ def maps():
     )
 
 
+def _quantizers(name):
+    def against(row, key, form):
+        ours, theirs = row[key], row[f"faiss's {key}"]
+        return f"{show(ours, form)} against {show(theirs, form)} ({ours / theirs:.2f})"
+
+    columns = {"MSE": ".1f", "training s": "3", "encoding ms": "3"}
+    rows = (
+        [row["method"], row["bytes"], *(against(row, *column) for column in columns.items())]
+        for row in load(name)["quantizers"]
+    )
+    return paragraphs(table("| bytes | MSE | training, s | encoding, ms", rows), timed_on(name))
+
+
+def quantized_blocks():
+    return _quantizers("quantizers-blocks")
+
+
+def quantized_patches():
+    return _quantizers("quantizers-patches")
+
+
+def layer():
+    results = load("layer")
+
+    def row(mean):
+        runs = where(results["runs"], layer=mean["layer"])
+        return [
+            mean["layer"],
+            ", ".join(show(run["PSNR"], ".2f") for run in runs),
+            show(min(run["usage"] for run in runs), ".1%"),
+            *cells(mean, {"ms in the layer": "3", "ms a whole step": "3"}),
+        ]
+
+    header = "| PSNR, by seed | the least usage | ms a step, in the layer | with the network"
+    return paragraphs(table(header, map(row, results["means"])), timed_on("layer"))
+
+
+def perceptual():
+    (row,) = load("perceptual")["ssimulacra2"]
+    ours, theirs = row["ms"], row["the package's ms"]
+    return prose(f"""`python eval/perceptual.py`: on {row["JPEGs"]} Kodak JPEGs of qualities 10 to
+        95, `metrics.ssimulacra2` is within {row["largest difference"]:.4f} of the `ssimulacra2`
+        package. From the files it takes {ours:.0f} ms against {theirs:,.0f}, which is
+        {theirs / ours:.1f} times as fast. {timed_on("perceptual")}""")
+
+
 def costs():
     results, rows = load("scaling"), []
     passes = {case(row): row for row in results["search and sums"]}

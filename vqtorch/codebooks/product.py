@@ -102,14 +102,17 @@ class ProductQuantizer(Quantizer):
             axes = torch.eye(sample.dims) if init else _allocated_axes(seen, self.parts)
             run.state["rotation"] = run.team.agree(axes.to(seen.x))
 
+        # The rotation's steps are Lloyd steps too. Without them, a part takes more of its own.
+        longer = plan.part._replace(seen=2 * plan.part.seen, steps=3 * plan.part.steps // 2)
+        of_part = plan.part if self.rotate else longer
         turned = None
         for part in run.steps("parts", 0 if init else self.parts):
             if turned is None:
-                count = min(plan.part.seen * self.size, sample.widenable(self.size))
+                count = min(of_part.seen * self.size, sample.widenable(self.size))
                 x, weights = sample.draw(count, run.random("parts"))
                 turned = Batch(_rotated(x, run.state.get("rotation")), weights)
             own = turned._replace(x=turned.x.chunk(self.parts, 1)[part].contiguous())
-            book, cells = minibatch.for_part(own, self.size, plan.part, run.random("part", part))
+            book, cells = minibatch.for_part(own, self.size, of_part, run.random("part", part))
             codebook = run.state.get("codebook", book.new_zeros(shapes["codebook"])).clone()
             codebook[part] = book
             report(cells, codebook=codebook)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from vqtorch import checks, kernels
 from vqtorch.codebooks import lbg, minibatch
@@ -23,7 +24,9 @@ MOST_BEAM = 256
 # In a joint step all the stages move against one error. Together they go this far, at first and
 # in the end, as a multiple of what would remove its mean from a cell.
 JOINT_REACH = (2.0, 0.5)
-JOINT_DAMPING = 0.4  # in mean loads, as in `lbg`
+JOINT_DAMPING = (0.4, 2.0)  # in mean loads, as in `lbg`: the least and the most
+DAMPING_LOAD = 256  # it is 1 for a set with this many vectors for each codeword, and more for fewer
+CHANCE = 2  # a codeword's error of estimation, in variances of its cell's mean
 
 
 class Plan(NamedTuple):
@@ -94,25 +97,36 @@ class ResidualQuantizer(Quantizer):
         for stage in run.steps("stages", 0 if init else self.stages):
             earlier, random = run.state.get("codebook"), run.random("stages", stage)
             count = min(plan.stage.seen * self.size, sample.widenable(self.size))
-            x, weights = sample.draw(count, random)
-            left = x if earlier is None else _left_by_any(x, earlier, self.beam, random)
-            book, cells = minibatch.for_stage(Batch(left, weights), self.size, plan.stage, random)
+            seen = sample.draw(count, random)
+            left = seen if earlier is None else _left_by_beam(seen, earlier, self.beam, count)
+            book, cells = minibatch.for_stage(left, self.size, plan.stage, random)
             report(book[None] if earlier is None else torch.cat([earlier, book[None]]), cells)
 
         count = max(min(plan.joint_batch * self.size, len(sample) // 8), lbg.LEAST_BATCH)
         batches = plan.joint_steps * lbg.BATCHES_IN_A_STEP
+        damping = min(
+            max(DAMPING_LOAD * self.size / len(sample), JOINT_DAMPING[0]), JOINT_DAMPING[1]
+        )
         for step in run.steps("joint", plan.joint_steps):
             codebook, random = run.state["codebook"], run.random("joint", step)
             for number in range(step * lbg.BATCHES_IN_A_STEP, (step + 1) * lbg.BATCHES_IN_A_STEP):
                 batch = sample.draw(count, random)
                 cells = kernels.Cells(_error_totals(kernels.Cascade(codebook), self.beam, batch))
-                codebook = _joint_step(codebook, cells, lbg.geometric(JOINT_REACH, number, batches))
+                reach = lbg.geometric(JOINT_REACH, number, batches)
+                codebook = _joint_step(codebook, cells, reach, damping)
             report(codebook, cells)
 
         for _ in run.steps("passes", plan.passes):
             codebook = run.state["codebook"]
             cells = vectors.summed(partial(_error_totals, kernels.Cascade(codebook), self.beam))
-            report(_joint_step(codebook, cells, 1.0), cells)
+            report(_joint_step(codebook, cells, 1.0, damping), cells)
+
+        for _ in run.steps("shrinking"):
+            seen = sample.draw(
+                max(plan.joint_batch * self.size, lbg.LEAST_BATCH), run.random("end")
+            )
+            trained_on = vectors.count if plan.passes else len(sample)
+            report(*_shrunk(run.state["codebook"], seen, self.beam, trained_on))
         return {"codebook": run.state["codebook"]}
 
 
@@ -123,30 +137,42 @@ def check_leading(codes: Tensor, stages: int) -> None:
 
 def summed(codebook: Tensor, codes: Tensor) -> Tensor:
     """[stages, K, D], and the codes [..., S] of the first S stages -> [..., D]."""
-    total = codebook.new_zeros(*codes.shape[:-1], codebook.shape[2])
-    for book, index in zip(codebook, codes.unbind(-1), strict=False):
-        total += book[index]
-    return total
+    _, size, dims = codebook.shape
+    firsts = size * torch.arange(codes.shape[-1], device=codes.device)
+    rows = (codes + firsts).reshape(-1, codes.shape[-1])
+    sums = functional.embedding_bag(rows, codebook.flatten(0, 1), mode="sum")
+    return sums.view(*codes.shape[:-1], dims)
 
 
-def _left_by_any(x: Tensor, codebook: Tensor, beam: int, random: torch.Generator) -> Tensor:
-    """What a random one of its beam's sums leaves of each vector: the next stage meets them all."""
-    codes, _ = kernels.Cascade(codebook).search(x, beam)
-    chosen = torch.randint(codes.shape[1], (len(x),), generator=random).to(x.device)
-    return x - summed(codebook, codes[torch.arange(len(x), device=x.device), chosen])
+def _left_by_beam(batch: Batch, codebook: Tensor, beam: int, wanted: int) -> Batch:
+    """What the beam's sums leave of the vectors, since the next stage meets them all.
+
+    Each vector gives one residual, and more from its other sums if more are `wanted`.
+    """
+    codes, _ = kernels.Cascade(codebook).search(batch.x, beam)
+    count, paths, _ = codes.shape
+    turns = torch.arange(min(wanted, count * paths), device=codes.device)
+    rows = turns % count
+    x, weights = batch.take(rows)
+    return Batch(x.sub_(summed(codebook, codes[rows, (rows + turns // count) % paths])), weights)
 
 
-def _error_totals(cascade: kernels.Cascade, beam: int, batch: Batch) -> Tensor:
-    """For the cells [stages, K], the totals of the errors that all the stages together leave."""
+def _errors(cascade: kernels.Cascade, beam: int, batch: Batch) -> tuple[Tensor, Tensor]:
+    """What all the stages together leave [N, D], and its totals over the cells [stages, K]."""
     codes = cascade.search(batch.x, beam)[0][:, 0]
     errors = batch.x - summed(cascade.codebooks, codes)
     zeros = torch.zeros_like(cascade.codebooks[0])
-    return torch.stack([kernels.sum_cells(errors, zeros, i, batch.weights).totals for i in codes.T])
+    totals = [kernels.sum_cells(errors, zeros, index, batch.weights).totals for index in codes.T]
+    return errors, torch.stack(totals)
 
 
-def _joint_step(codebook: Tensor, cells: kernels.Cells, reach: float) -> Tensor:
+def _error_totals(cascade: kernels.Cascade, beam: int, batch: Batch) -> Tensor:
+    return _errors(cascade, beam, batch)[1]
+
+
+def _joint_step(codebook: Tensor, cells: kernels.Cells, reach: float, damping: float) -> Tensor:
     """Move each codeword along the mean error of its cell."""
-    pull = cells.sums / (cells.mass + JOINT_DAMPING * cells.mass.mean()).unsqueeze(2)
+    pull = cells.sums / (cells.mass + damping * cells.mass.mean()).unsqueeze(2)
     moved = codebook + reach / len(codebook) * pull
     # The stages' means all go to the first. That changes no sum, but suits the leading stages.
     shares = (cells.mass / cells.mass[0].sum()).unsqueeze(2)
@@ -154,3 +180,28 @@ def _joint_step(codebook: Tensor, cells: kernels.Cells, reach: float) -> Tensor:
     moved -= means
     moved[0] += means.sum(0)
     return moved.to(codebook.dtype)
+
+
+def _shrunk(
+    codebook: Tensor, batch: Batch, beam: int, trained_on: int
+) -> tuple[Tensor, kernels.Cells]:
+    """Wiener-filter the codewords along the vectors' principal axes; also the cells before that.
+
+    A codeword is the mean of n vectors, and so holds 1/n of their error as noise. Along a minor
+    axis it holds little else. With many vectors for each codeword, this changes nothing.
+    """
+    errors, totals = _errors(kernels.Cascade(codebook), beam, batch)
+    cells, centred = kernels.Cells(totals), (batch.x - batch.x.mean(0)).double()
+    axes = torch.linalg.eigh((centred.T @ centred).cpu()).eigenvectors.to(codebook.device)
+    # One mean vector is added to each cell, since the batch may have missed it.
+    mean_mass, mean_error = (x[0].sum() / len(errors) for x in (cells.mass, cells.distortion))
+    loads = (cells.mass / mean_mass + 1).unsqueeze(2)  # [stages, K, 1]
+    scales = (cells.distortion / mean_error + 1).unsqueeze(2) / loads  # of each cell's error
+
+    means = (loads * codebook).sum(1, keepdim=True) / loads.sum(1, keepdim=True)
+    along = (codebook - means) @ axes
+    signal = scales * (along.square() / scales).mean(1, keepdim=True)
+    variances = (errors.double() @ axes).square().mean(0)
+    noise = CHANCE * scales * variances / (loads * trained_on / len(errors))
+    removed = along * (noise / (signal + noise))
+    return codebook - (removed.nan_to_num() @ axes.T).to(codebook.dtype), cells
