@@ -16,6 +16,11 @@ def headlines():
     shares = [row["share of the peer's time"] for row in narrow]
     shares += [row["share of faiss's time"] for row in wide]
     speed_up = load("search")["geometric mean speed-up"][0]["images"]
+    codes = [
+        row["MSE"] / row["faiss's MSE"]
+        for name in ("quantizers-blocks", "quantizers-patches")
+        for row in load(name)["quantizers"]
+    ]
     colours = _gaps(load("palette")["Kodak"], "refined", "pngquant --speed 1")
     restored = where(load("deblock")["Kodak"], quality=10)
     (gain,), (lead,) = (_gaps(restored, "learned", peer) for peer in ("jpeg", "spp"))
@@ -26,6 +31,8 @@ def headlines():
         f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time, from
         3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast
         as faiss's flat index.""",
+        f"""**Product and residual codes.** On unseen vectors they have {span(codes, ".1%")} of the
+        distortion of faiss's PQ, OPQ and RQ.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
         above ffmpeg's `spp`.""",

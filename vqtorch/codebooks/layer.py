@@ -163,9 +163,8 @@ class VectorQuantize(nn.Module):
         if seen < enough:
             run = Run(self.seed, team=team)
             order = torch.randperm(len(rows), generator=run.random("gathering", step, team.rank))
-            some = rows[
-                order[: online.MOST_START_LOAD * self.size // team.size + 1].to(rows.device)
-            ]
+            most = online.MOST_START_LOAD * self.size // team.size + 1
+            some = rows[order[:most].to(rows.device)]
             fresh = team.concatenate(some[some.isfinite().all(1)])
             self._gathered = [*(part.to(fresh) for part in self._gathered), fresh]
             before, seen = seen, seen + len(fresh)

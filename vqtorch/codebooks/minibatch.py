@@ -16,7 +16,7 @@ from vqtorch.codebooks.vectors import Batch
 
 # A split that cuts off a small cell counts half its gain. Small is this share of a mean load, from
 # SMALL_CELL_DIMS up. With fewer dimensions chance plays less part, and it is less in proportion.
-SMALL_CELL, SMALL_CELL_DIMS = 0.5, 32
+SMALL_CELL, SMALL_CELL_DIMS = 0.5, 16
 SHRINKAGE = 0.3  # a stage's first codewords lie this far from the mean towards random vectors
 STAGE_DAMPING = 1.0  # in mean loads, as in `lbg`
 RESEEDING = 0.75  # the share of the steps after which starved codewords stay where they are

@@ -104,9 +104,8 @@ class ResidualQuantizer(Quantizer):
 
         count = max(min(plan.joint_batch * self.size, len(sample) // 8), lbg.LEAST_BATCH)
         batches = plan.joint_steps * lbg.BATCHES_IN_A_STEP
-        damping = min(
-            max(DAMPING_LOAD * self.size / len(sample), JOINT_DAMPING[0]), JOINT_DAMPING[1]
-        )
+        least, most = JOINT_DAMPING
+        damping = min(max(DAMPING_LOAD * self.size / len(sample), least), most)
         for step in run.steps("joint", plan.joint_steps):
             codebook, random = run.state["codebook"], run.random("joint", step)
             for number in range(step * lbg.BATCHES_IN_A_STEP, (step + 1) * lbg.BATCHES_IN_A_STEP):
@@ -122,9 +121,8 @@ class ResidualQuantizer(Quantizer):
             report(_joint_step(codebook, cells, 1.0, damping), cells)
 
         for _ in run.steps("shrinking"):
-            seen = sample.draw(
-                max(plan.joint_batch * self.size, lbg.LEAST_BATCH), run.random("end")
-            )
+            count = max(plan.joint_batch * self.size, lbg.LEAST_BATCH)
+            seen = sample.draw(count, run.random("end"))
             trained_on = vectors.count if plan.passes else len(sample)
             report(*_shrunk(run.state["codebook"], seen, self.beam, trained_on))
         return {"codebook": run.state["codebook"]}
