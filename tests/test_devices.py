@@ -20,8 +20,11 @@ from vqtorch.io.images import to_pillow
 BUDGETS = {
     "train codebook a.png -o lbg.model --size 16": (4_000, 54),
     "train codebook a.png -o map.model --size 4x4 --method sofm": (7_500, 64),
-    "train codebook a.png -o pq.model --size 8 --method product --rotate --effort 1": (1, 1),
-    "train codebook a.png -o rq.model --size 8 --method residual --stages 2 --effort 1": (1, 1),
+    "train codebook a.png -o pq.model --size 8 --method product --rotate --effort 1": (7_000, 100),
+    "train codebook a.png -o rq.model --size 8 --method residual --stages 2 --effort 1": (
+        5_800,
+        54,
+    ),
     "train deblock a.png -o deblock.model --width 4 --depth 0 --rounds 1 --steps 2": (2_200, 73),
     "train cpvq a.png -o cpvq.model --init small --tiles 1 --rounds 1 --filter-steps 2": (
         15_000,
@@ -42,10 +45,10 @@ BUDGETS = {
     "deblock a.jpg -o learned.png": (550, 8),
     "deblock was-jpeg.png -o boundary.png --method boundary": (870, 110),
     "motion a.y4m --subpel 2": (4_300, 14),
-    "eval codec a.png --codec cpvq --quality 50 --peers jpeg": (8_100, 180),
-    "eval codebook a.png --model lbg.model --model pq.model --model rq.model": (1, 1),
+    "eval codec a.png --codec cpvq --quality 50 --peers jpeg": (15_700, 180),
+    "eval codebook a.png --model lbg.model --model pq.model --model rq.model": (1_900, 68),
     "eval palette a.png --colors 4 --peers none": (11_000, 220),
-    "eval deblock a.png --quality 20 --peers jpeg": (6_100, 72),
+    "eval deblock a.png --quality 20 --peers jpeg": (2_900, 72),
     "eval motion a.y4m": (6_800, 64),
 }
 

@@ -49,7 +49,12 @@ def plot(curves: Mapping[str, Curve], x: str, y: str, bold: int = 0) -> Figure:
     figure = Figure(figsize=(6, 4.2), dpi=130, layout="constrained")
     axes = figure.subplots()
     lines = [
-        axes.plot(*curve, marker="o", markersize=3, linewidth=2.4 if place < bold else 1.1)[0]
+        axes.plot(
+            *curve,
+            marker="o",
+            markersize=3 if len(curve[0]) > 1 else 9,
+            linewidth=2.4 if place < bold else 1.1,
+        )[0]
         for place, curve in enumerate(curves.values())
     ]
     for label in axes.legend(lines, list(curves), frameon=False).get_texts():
