@@ -135,7 +135,7 @@ def perceptual():
     (row,) = load("perceptual")["ssimulacra2"]
     ours, theirs = row["ms"], row["the package's ms"]
     return prose(f"""`python eval/perceptual.py`: on {row["JPEGs"]} Kodak JPEGs of qualities 10 to
-        95, `metrics.ssimulacra2` is within {row["largest difference"]:.4f} of the `ssimulacra2`
+        95, `metrics.ssimulacra2` is within {row["largest difference"]:.5f} of the `ssimulacra2`
         package. From the files it takes {ours:.0f} ms against {theirs:,.0f}, which is
         {theirs / ours:.1f} times as fast. {timed_on("perceptual")}""")
 

@@ -18,7 +18,7 @@ from vqtorch.io.images import to_pillow
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-ENVIRONMENT = os.environ | {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = {"CUDA_VISIBLE_DEVICES": "", "OMP_NUM_THREADS": "1"}
 CODEC = ("sofm", "--classes", 4, "--codebook-bits", 4, "--views", 2)
 CPVQ = ("cpvq", "--classes", 4, "--tiles", 6, "--rounds", 1, "--filter-steps", 4)
 DEBLOCK = ("deblock", "--width", 8, "--depth", 1, "--rounds", 5, "--steps", 12, "--batch", 4)
@@ -41,7 +41,9 @@ def free_port():
 def start(*arguments, launcher=(), verb="train", **variables):
     command = [sys.executable, *launcher, "-m", "vqtorch", verb, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, env=ENVIRONMENT | variables, start_new_session=True, **pipes)
+    return subprocess.Popen(
+        command, env=os.environ | ENVIRONMENT | variables, start_new_session=True, **pipes
+    )
 
 
 def torchrun(*arguments, verb="train", code=0):
@@ -193,15 +195,20 @@ def test_two_processes_evaluate_to_the_figures_of_one(cli, images, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_killed_evaluation_resumes_to_the_same_figures(cli, images, tmp_path):
+def test_a_killed_evaluation_resumes_to_the_same_figures(cli, images, tmp_path, monkeypatch):
     common = ("codec", images, "--codec", "sofm", "--peers", "webp", "--crop-bpp", 0, "--json")
-    report, journal = tmp_path / "report.html", tmp_path / "report.html.resume" / "0.jsonl"
+    report, cache = tmp_path / "report.html", tmp_path / "cache"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache))
+
+    def records():
+        return sum(path.read_text().count("\n") for path in cache.rglob("*.jsonl"))
+
     process = start(*common, "--report", report, verb="eval")
-    while process.poll() is None and not (journal.exists() and journal.read_text().count("\n") > 2):
+    while process.poll() is None and records() <= 2:
         time.sleep(0.01)
     process.kill()
     finish(process, -signal.SIGKILL)
     resumed = cli("eval", *common, "--report", report, "--resume")
     assert 2 <= int(resumed.err.split("resumed: ")[1].split()[0]) < 18
     assert untimed(resumed.out) == untimed(cli("eval", *common).out)
-    assert list(tmp_path.iterdir()) == [report]
+    assert report.exists() and records() == 0

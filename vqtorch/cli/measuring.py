@@ -91,14 +91,18 @@ def _names(found: list[files.Found]) -> list[str]:
 
 
 def _journal_folder(found: list[files.Found], request: options.Evaluating) -> Path | None:
+    """Among the logs or else in the user's cache, so that a failure leaves nothing lying about."""
     if request.logdir:
         return request.logdir / "measured.resume"
-    if request.report and not files.is_stream(request.report):
-        return request.report.with_name(f"{request.report.name}.resume")
-    if request.resume:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return cache / "vqtorch" / f"{journal.key([item.path.absolute() for item in found])}.resume"
-    return None
+    report = None if request.report and files.is_stream(request.report) else request.report
+    if not (report or request.resume):
+        return None
+    paths = [report] if report else [item.path for item in found]
+    name = f"{journal.key([path.absolute() for path in paths])}.resume"
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vqtorch" / name
+    except RuntimeError:  # a user without a home
+        return None
 
 
 def _on_threads(

@@ -33,7 +33,7 @@ class Journal:
     """A folder with a file of JSON lines for each process. Any thread may use it."""
 
     def __init__(self, folder: Path, rank: int, resume: bool) -> None:
-        self.folder = folder
+        self.folder, self._asked_for = folder, resume
         self.recalled = 0  # records that saved a measurement
         self._path: Path | None = folder / f"{rank}{SUFFIX}"
         self._lock = threading.Lock()
@@ -64,7 +64,8 @@ class Journal:
                         file.write("\n" + json.dumps({name: record}))
             except Error as error:
                 self._path = None
-                notify(f"{error}; the evaluation goes on, but cannot be resumed from here")
+                if self._asked_for:
+                    notify(f"{error}; it goes on, but cannot be resumed from here")
 
     def remove(self) -> None:
         with suppress(OSError):
