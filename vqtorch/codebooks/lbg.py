@@ -104,7 +104,7 @@ class LBG(Quantizer):
 def _tree(sample: Vectors, size: int, plan: Plan, random: torch.Generator) -> Tensor:
     each = min(plan.tree, max(plan.tree * TREE_DIMS // sample.dims, plan.tree // 16))
     leaves = tree.grow(*sample.draw(max(each * size, LEAST_BATCH), random), size, random)
-    return torch.cat([leaves, leaves[:1].expand(size - len(leaves), -1)])
+    return tree.padded(leaves, size)
 
 
 def _relocation_round(

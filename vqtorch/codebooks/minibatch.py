@@ -40,7 +40,7 @@ def for_part(
     mean_load = (len(x) if weights is None else weights.sum()) / size
     small = SMALL_CELL * min(x.shape[1] / SMALL_CELL_DIMS, 1) * mean_load
     leaves = tree.grow(x, weights, size, random, small)
-    book = kernels.Searcher(torch.cat([leaves, leaves[:1].expand(size - len(leaves), -1)]))
+    book = kernels.Searcher(tree.padded(leaves, size))
     for step in range(plan.steps):
         cells = book.search_and_sum(*_batch(shuffled, plan.batch * size, random))
         damping = lbg.geometric(lbg.DAMPING, step, plan.steps)

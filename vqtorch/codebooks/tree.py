@@ -104,6 +104,11 @@ def grow(
     return _greedy(x, weights, whole.centroids(x[:1]), size, splitter)
 
 
+def padded(leaves: Tensor, size: int) -> Tensor:
+    """A tree on few distinct vectors has too few leaves: the first fills the codebook up."""
+    return torch.cat([leaves, leaves[:1].expand(size - len(leaves), -1)])
+
+
 def _greedy(
     x: Tensor,
     weights: Tensor | None,

@@ -21,9 +21,14 @@ def flat_psnr(original: Tensor, result: Tensor) -> Tensor:
     return psnr(a[:, flattest], b[:, flattest])
 
 
+def linear_light(levels: Tensor) -> Tensor:
+    """Undo sRGB's transfer curve. Both run from 0 to 1."""
+    return torch.where(levels > 0.04045, ((levels + 0.055) / 1.055) ** 2.4, levels / 12.92)
+
+
 def _lab(pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     levels = torch.arange(256, device=pixels.device) / 255
-    linear = torch.where(levels > 0.04045, ((levels + 0.055) / 1.055) ** 2.4, levels / 12.92)
+    linear = linear_light(levels)
     xyz = linear.new_tensor(_TO_XYZ) @ linear[pixels.long()] / linear.new_tensor(_WHITE)[:, None]
     x, y, z = torch.where(xyz > 0.008856, xyz ** (1 / 3), 7.787 * xyz + 16 / 116)
     return 116 * y - 16, 500 * (x - y), 200 * (y - z)

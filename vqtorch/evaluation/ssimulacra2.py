@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vqtorch.evaluation.colour_metrics import linear_light
 from vqtorch.evaluation.metrics import BAND, WINDOW, blur
-from vqtorch.transforms.blocks import pad
+from vqtorch.transforms.blocks import extended, pad
 
 SCALES = 6
 MARGIN = WINDOW // 2
@@ -71,7 +72,7 @@ def _over(image: Tensor, grey: float) -> Tensor:
 
 
 def _score(original: Tensor, distorted: Tensor) -> Tensor:
-    a, b = (_linear(_at_least(image, LEAST_SIDE)) for image in (original, distorted))
+    a, b = (_linear(extended(image, LEAST_SIDE, LEAST_SIDE)) for image in (original, distorted))
     scales = sum(math.ceil(min(a.shape[-2:]) / 2**scale) >= LEAST_SIDE for scale in range(SCALES))
     total = a.new_zeros(max(a.shape[:-3], b.shape[:-3]), dtype=torch.float64)
     for scale in range(scales):
@@ -86,22 +87,12 @@ def _score(original: Tensor, distorted: Tensor) -> Tensor:
     return 100 - 10 * error.clamp_min(0) ** EXPONENT
 
 
-def _at_least(image: Tensor, side: int) -> Tensor:
-    """Its last row and column repeated, if it is smaller."""
-    for dim in (-2, -1):
-        if (length := image.shape[dim]) < side:
-            places = torch.arange(side, device=image.device).clamp_max(length - 1)
-            image = image.index_select(dim, places)
-    return image
-
-
 def _linear(levels: Tensor) -> Tensor:
     """From 0 to 1."""
     if levels.dtype == torch.uint8:
         table = _linear(torch.arange(256.0, device=levels.device))
         return table.index_select(0, levels.int().flatten()).view(levels.shape)
-    srgb = levels / 255
-    return torch.where(srgb <= 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
+    return linear_light(levels / 255)
 
 
 def _halved(image: Tensor) -> Tensor:

@@ -9,10 +9,15 @@ from torch import Tensor
 
 def pad(image: Tensor, size: int) -> Tensor:
     """Repeat the last row and column of [..., H, W] up to multiples of `size`."""
-    for dim in (-2, -1):
-        length = image.shape[dim]
-        if length % size:
-            places = torch.arange(length + -length % size, device=image.device)
+    height, width = (length + -length % size for length in image.shape[-2:])
+    return extended(image, height, width)
+
+
+def extended(image: Tensor, height: int, width: int) -> Tensor:
+    """Repeat the last row and column of [..., H, W] until it is at least so large."""
+    for dim, wanted in ((-2, height), (-1, width)):
+        if (length := image.shape[dim]) < wanted:
+            places = torch.arange(wanted, device=image.device)
             image = image.index_select(dim, places.clamp_max(length - 1))
     return image
 
