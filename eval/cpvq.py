@@ -8,11 +8,14 @@ from pathlib import Path
 from statistics import fmean
 from unittest import mock
 
+import numpy as np
 import torch
 from common import HERE, folder, grey, in_parallel, large_picture, peak_megabytes, publish, race
 from PIL import Image
+from scipy.interpolate import PchipInterpolator
 
 import vqtorch
+from vqtorch import metrics
 from vqtorch.codecs.cpvq.encoder import colour
 from vqtorch.codecs.cpvq.encoder.partition import TRY_SPLIT, TRY_WHOLE
 from vqtorch.codecs.cpvq.encoder.preselection import Preselection
@@ -24,6 +27,12 @@ from vqtorch.io import checkpoints
 from vqtorch.io.images import as_picture, to_pillow
 
 QUALITIES = (30, 44, 58, 72)
+LOOKS_SCORES = (50, 90)  # the range of SSIMULACRA2 that counts
+LOOKS_SETTINGS = {
+    "perceptual": (24, 38, 52, 66, 80),
+    "avif-iq": (28, 48, 68, 84, 94),
+    "jpegxl": (20, 50, 75, 88, 97),
+}
 SET_ASIDE = (HERE.parent / "train" / "set-aside.txt").read_text().splitlines()
 
 
@@ -118,6 +127,52 @@ def unseen():
     ]
 
 
+def _by_looks(name, image):
+    """Rates, SSIMULACRA2 and MS-SSIM, of a peer or of a tune."""
+    if name in contenders.PEERS:
+        peer = contenders.peer(name)
+        files = [peer.encode(image, setting) for setting in LOOKS_SETTINGS[name]]
+        decoded = torch.stack([peer.decode(data, len(image)) for data in files])
+    else:
+        files = [vqtorch.encode(image, quality=q, tune=name) for q in LOOKS_SETTINGS[name]]
+        decoded = vqtorch.decode(files)
+    rates = [8 * len(data) / image[0].numel() for data in files]
+    return [rates, *(f(image, decoded).tolist() for f in (metrics.ssimulacra2, metrics.ms_ssim))]
+
+
+def _saving_within(anchor, test, low, high):
+    """The BD-rate over a set range of quality, which both curves must cover."""
+    assert all(curve[1][0] <= low and high <= curve[1][-1] for curve in (anchor, test))
+    logs = [PchipInterpolator(scores, np.log(rates)) for rates, scores in (anchor, test)]
+    gap = (logs[1].integrate(low, high) - logs[0].integrate(low, high)) / (high - low)
+    return 100 * float(np.expm1(gap))
+
+
+def looks():
+    """The perceptual tune's BD-rates, between mean curves."""
+    rows = []
+    for title, images in (
+        ("Kodak", list(map(vqtorch.read_image, kodak()))),
+        ("set-aside photographs", set_aside(False)),
+    ):
+        curves = {n: mean(in_parallel(partial(_by_looks, n), images)) for n in LOOKS_SETTINGS}
+        print(title, curves, file=sys.stderr)
+        rates, scores, similarity = curves.pop("perceptual")
+        for name, (their_rates, their_scores, their_similarity) in curves.items():
+            by_looks = _saving_within((their_rates, their_scores), (rates, scores), *LOOKS_SCORES)
+            in_db = (-10 * np.log10(1 - np.array(x)) for x in (their_similarity, similarity))
+            by_similarity = bd_rate(*zip((their_rates, rates), map(list, in_db), strict=True))
+            rows.append(
+                {
+                    "images": title,
+                    "against": name,
+                    "ssimulacra2": by_looks,
+                    "ms-ssim": by_similarity,
+                }
+            )
+    return rows
+
+
 def speed():
     """As multiples of AVIF's times, at a like rate."""
     peer, rows = contenders.peer("avif"), []
@@ -139,6 +194,19 @@ def speed():
             | {"decoding": decoding[3] / decoding["avif"]}
         )
     return rows
+
+
+def tiles():
+    """A picture as one image, and as a batch of 32×32 tiles."""
+    image = vqtorch.read_image(kodak()[4])
+    batch = image.unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1).contiguous()
+    forms = {"image": image, "tiles": batch}
+    encoding, files = race({name: partial(vqtorch.encode, x) for name, x in forms.items()}, 3)
+    decoding, _ = race({name: partial(vqtorch.decode, data) for name, data in files.items()}, 5)
+    return [
+        {"job": job, "image s": times["image"], "ratio": times["tiles"] / times["image"]}
+        for job, times in (("encoding", encoding), ("decoding", decoding))
+    ]
 
 
 def _without(tool, image):
@@ -172,7 +240,7 @@ def _without(tool, image):
 def _eights(preselection, plans, plane):
     always_splits = preselection._replace(effort=preselection.effort._replace(min_split_bits=-1e9))
     result = plans(always_splits, plane)
-    for side, plan in zip(SIDES, result, strict=True):
+    for side, plan in zip(SIDES, result[0], strict=True):
         plan.options[:] = TRY_SPLIT if side > 8 else TRY_WHOLE
     return result
 
@@ -231,6 +299,6 @@ def memory():
 
 
 if __name__ == "__main__":
-    for part in (speed, anchors, unseen, tools, adapting, memory):
+    for part in (speed, tiles, anchors, looks, unseen, tools, adapting, memory):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             publish(f"cpvq-{part.__name__}", {part.__name__: part()})

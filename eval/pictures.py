@@ -5,6 +5,8 @@ Michetti) and `camera` (Lav Varshney) are CC0.
 """
 
 import io
+from bisect import bisect_left
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +18,15 @@ from skimage import data
 
 import vqtorch
 from vqtorch.bitstream.container import Container
-from vqtorch.codecs import api, models
+from vqtorch.codecs import TUNES, api, models
 from vqtorch.codecs.cpvq.training.classes import first_basis_pictures
+from vqtorch.evaluation import contenders
 from vqtorch.io.images import as_picture, to_pillow
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 DPI = 100
 BLOCK = 8
+LOOKS_BPP = 0.4
 
 
 def photograph(name):
@@ -114,6 +118,29 @@ def cpvq_modes():
     side_by_side("cpvq-modes", panels)
 
 
+def at_size(name, image, size):
+    """A peer's picture, from its file that is nearest to a size."""
+    peer = contenders.peer(name)
+    encode = cache(partial(peer.encode, image))
+    above = bisect_left(range(100), size, lo=1, key=lambda quality: len(encode(quality)))
+    nearest = min(encode(above - 1), encode(above), key=lambda file: abs(len(file) - size))
+    return len(nearest), peer.decode(nearest, len(image))
+
+
+def perceptual():
+    """A row for each of skin, fur and wood."""
+    rows = []
+    for name, top, left in (("astronaut", 70, 166), ("chelsea", 90, 150), ("coffee", 270, 440)):
+        image = photograph(name)
+        size, avif = at_size("avif-iq", image, image[0].numel() * LOOKS_BPP / 8)
+        ours = [vqtorch.decode(vqtorch.encode(image, size=size, tune=tune)) for tune in TUNES[::-1]]
+        versions = torch.stack([image, *ours, avif, at_size("jpegxl", image, size)[1]])
+        rows.append(versions[..., top : top + 110, left : left + 110])
+    columns = torch.cat(rows, 2).repeat_interleave(2, 2).repeat_interleave(2, 3)
+    titles = "Original", f"perceptual, {LOOKS_BPP} bpp", "psnr", "AVIF, tune=iq", "JPEG XL"
+    side_by_side("perceptual", dict(zip(titles, columns, strict=True)))
+
+
 # The diagram's boxes: the column, the row, the stage and its module.
 ENCODER, FORMAT = "#fde9c8", "#d6e8f7"
 BOXES = {
@@ -185,5 +212,5 @@ def cpvq_diagram():
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    for make in (codebook, feature_map, palette, restored, cpvq_modes, cpvq_diagram):
+    for make in (codebook, feature_map, palette, restored, cpvq_modes, perceptual, cpvq_diagram):
         make()

@@ -93,6 +93,64 @@ class Network:
         return v
 
 
+POWERS = [16384, 17867, 19484, 21247, 23170, 25268, 27554, 30048]
+
+
+def read_step_map(coder, rows, columns):
+    grades = np.zeros((rows, columns), np.int64)
+    probabilities = np.full((3, 3), 32768)
+
+    def decode_bin(context, kind):
+        p = int(probabilities[context, kind])
+        v = coder.bit(p)
+        probabilities[context, kind] = p + ((65536 - p) >> 5) if v else p - (p >> 5)
+        return v
+
+    for y, x in product(range(rows), range(columns)):
+        predicted, context = grades[max(y - 1, 0), max(x - 1, 0)], 0
+        if y and x:
+            left, above, corner = grades[y, x - 1], grades[y - 1, x], grades[y - 1, x - 1]
+            predicted = sorted([left, above, left + above - corner])[1]
+            context = min(abs(left - above), 2)
+        if decode_bin(context, 0):
+            sign, distance = -1 if decode_bin(context, 1) else 1, 1
+            while distance < 15 and decode_bin(context, 2):
+                distance += 1
+            predicted += sign * distance
+        grades[y, x] = min(max(predicted, 0), 15)
+    return grades
+
+
+class Steps:
+    """Of one plane."""
+
+    def __init__(self, step, spacing, knots, grades):
+        self.picture, self.spacing, self.knots, self.grades = step, spacing, knots, grades
+
+    def grade(self, y, x, n):
+        """Of the block whose first sample is (y, x)."""
+        if n < 32:
+            return self.grades[y >> 4, x >> 4]
+        four = self.grades[y >> 4 :, x >> 4 :][:2, :2]
+        return round_up(four.sum() + 4 * four.min(), 3)
+
+    def at(self, grade, band):
+        j, t = divmod(int(band), 8)
+        weight = round_up(self.knots[j] * (8 - t) + self.knots[j + 1] * t, 3)
+        e = int(clamp(grade * self.spacing + weight, 64)) + 64
+        return min(max(round_up(self.picture * POWERS[e % 8] * 2 ** (e // 8), 22), 1), 65535)
+
+
+def bands(model, n, k):
+    """By scan position."""
+    u, v = np.divmod(model[f"{n}/orders"][k], n)
+    found = np.array([bucket(p) for p in (u * u + v * v) * (32 // n) ** 2])
+    energies = model[f"{n}/transforms"][k] ** 2
+    totals = np.maximum(energies.sum(1), 1)
+    found[: len(totals)] = (2 * energies @ found[: len(totals)] + totals) // (2 * totals)
+    return found
+
+
 def node_order(y, x):
     """A key that sorts samples in the order of the nodes."""
     return [(y >> 5, x >> 5)] + [(y >> s & 1, x >> s & 1) for s in (4, 3, 2)]
@@ -101,10 +159,9 @@ def node_order(y, x):
 class Plane:
     """Reads one plane, given the `earlier` ones, and rebuilds its unfiltered samples."""
 
-    def __init__(self, model, coder, step, rows, columns, earlier):
-        self.model, self.coder, self.step = model, coder, step
+    def __init__(self, model, coder, steps, rows, columns, earlier):
+        self.model, self.coder, self.steps = model, coder, steps
         self.rows, self.columns, self.earlier, self.p = rows, columns, earlier, len(earlier)
-        self.octave = min(max((bucket(step >> 4) >> 2) - 1, 0), 7)
         self.firsts = np.cumsum([0] + [len(model[f"{n}/orders"]) for n in (4, 8, 16, 32)])
         self.blocks = Network(model, "blocks", coder)
         self.coefficients = [Network(model, "coefficients", coder) for _ in range(4)]
@@ -112,6 +169,7 @@ class Plane:
         self.units = np.zeros((rows + 8, columns + 8, 3), np.int64)  # activity, alpha, class
         self.side_info = np.zeros((3, 2 * rows + 16, 2 * columns + 16), np.int64)
         self.samples = np.zeros((4 * rows + 32, 4 * columns + 32), np.int64)
+        self.block_steps = np.zeros_like(self.samples)
         for y, x in product(range(0, rows, 8), range(0, columns, 8)):
             self.node(3, y, x)
 
@@ -120,6 +178,9 @@ class Plane:
             return
         side, half = 2**size, 2**size // 2
         classes, alphas = self.firsts[4], len(self.model["slopes"])
+        grade = self.steps.grade(4 * y, 4 * x, 4 * side)
+        block_step = self.steps.at(grade, 24)
+        self.octave = min(max((bucket(block_step >> 4) >> 2) - 1, 0), 7)
         ym, xm = min(y + half, self.rows - 1), min(x + half, self.columns - 1)
         neighbours = np.zeros((4, 3), np.int64)
         if x > 0:
@@ -142,7 +203,10 @@ class Plane:
         first = self.firsts[size]
         k = self.blocks.decode_symbol(first, self.firsts[size + 1] - first)
         alpha = self.blocks.decode_symbol(classes + 4, alphas) if self.p else 0
-        levels = self.levels(size, k, neighbours[:, 0])
+        by_band = np.array([self.steps.at(grade, band) for band in range(40)])
+        steps = by_band[bands(self.model, 4 * side, k)]
+        self.block_steps[4 * y : 4 * (y + side), 4 * x : 4 * (x + side)] = block_step
+        levels = self.levels(size, k, neighbours[:, 0], steps)
         activity = bucket(-(-16 * abs(levels).sum() // 4**size))
         self.units[y : y + side, x : x + side] = activity, alpha, first + k
         side_info = self.side_info[:, 2 * y : 2 * (y + side), 2 * x : 2 * (x + side)]
@@ -153,12 +217,12 @@ class Plane:
             -64,
         )
         side_info[2] = 4 * activity - 64
-        self.rebuild(4 * side, 4 * y, 4 * x, k, self.model["slopes"][alpha], levels)
+        self.rebuild(4 * side, 4 * y, 4 * x, k, self.model["slopes"][alpha], levels * steps)
 
-    def levels(self, size, k, activities):
+    def levels(self, size, k, activities, steps):
         n, network = 4 << size, self.coefficients[size]
         klt_size = self.model[f"{n}/transforms"].shape[1]
-        scale = (self.model[f"{n}/scales"][k] + 12 - bucket(self.step >> 4)).clip(0, 55)
+        scale = (self.model[f"{n}/scales"][k] + 12 - [bucket(s >> 4) for s in steps]).clip(0, 55)
         fixed = [8 * self.p + self.octave, *(24 + 45 * np.arange(4) + activities)]
         levels = np.zeros(n * n, np.int64)
         template = np.zeros((n + 4, n + 4), np.int64)  # with a margin of two
@@ -193,7 +257,7 @@ class Plane:
             template[u : u + 5, v : v + 5] += m * TEMPLATE
         return levels
 
-    def rebuild(self, n, y, x, k, alpha, levels):
+    def rebuild(self, n, y, x, k, alpha, coefficients):
         def from_luma(where):
             return round_up(alpha * self.earlier[0].samples[where], 5) if self.p else 0
 
@@ -210,7 +274,7 @@ class Plane:
         beside = (dy == -1) & (dx >= 0) & (dx < n) | (dx == -1) & (dy >= 0)
         mean = (n + references[beside].sum()) // (2 * n)
 
-        c, klt_size = clamp(levels * self.step, 2**21), len(transform)
+        c, klt_size = clamp(coefficients, 2**21), len(transform)
         sums = 16 * (references - mean) @ predictor + c[:klt_size] @ transform
         c[:klt_size] = clamp(round_up(sums, 14), 2**21)
         spectrum = np.zeros((n, n), np.int64)
@@ -226,7 +290,7 @@ def windows(maps, k, mode):
     return np.lib.stride_tricks.sliding_window_view(padded, (k, k), (1, 2))
 
 
-def corrections(model, samples, side_info, step):
+def corrections(model, samples, side_info, step, block_steps):
     """The filter's output, laid out as `samples` is."""
 
     def layer(i, maps):
@@ -239,7 +303,8 @@ def corrections(model, samples, side_info, step):
     planes, height, width = len(samples), *side_info.shape[1:]
     groups = samples.reshape(planes, height, 2, width, 2).transpose(0, 2, 4, 1, 3)
     blur = windows(groups.sum((1, 2)), 3, "edge") @ [1, 2, 1] @ [1, 2, 1]
-    detail = clamp(round_up((64 * groups - blur[:, None, None]) * (2**26 // step), 24), 2047)
+    reciprocals = 2**26 // block_steps[:, None, None, ::2, ::2]
+    detail = clamp(round_up((64 * groups - blur[:, None, None]) * reciprocals, 24), 2047)
     inputs = np.zeros((22, height, width), np.int64)  # 12 of samples, then 10 of side_info
     inputs[: 4 * planes] = detail.reshape(-1, height, width)
     inputs[12 : 12 + 3 * planes] = side_info
@@ -259,7 +324,7 @@ def decode(data, checkpoint_path):
     """The grey or RGB channels of a `.vq` file, as uint8 [C, H, W]."""
     model = {name: t.astype(np.int64) for name, t in load_file(checkpoint_path).items()}
     magic, channels, width, height, length = struct.unpack_from("<6sBxII6xI", data)
-    assert magic == b"\x89VQ\n\x01\x03"  # with the version and the codec
+    assert magic in (b"\x89VQ\n\x01\x03", b"\x89VQ\n\x02\x03")  # with the version and the codec
     assert zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
     payload = data[-4 - length : -4]  # after any chunks
     count = 1 if channels < 3 else 3
@@ -267,15 +332,25 @@ def decode(data, checkpoint_path):
     step, *fields = header.unpack_from(payload)
     strength, mean, matrix = np.split(np.array(fields, np.int64), [count, 2 * count])
 
-    coder = RangeDecoder(payload[header.size :])
+    stream, spacing, knots = payload[header.size :], 0, np.zeros((count, 6), np.int64)
+    if magic[4] == 2:
+        spacing = stream[0]
+        knots = np.frombuffer(stream, np.int8, 6 * count, 1).reshape(count, 6).astype(np.int64)
+        stream = stream[1 + 6 * count :]
+
+    coder = RangeDecoder(stream)
+    cells = 2 * -(-height // 32), 2 * -(-width // 32)
+    grades = read_step_map(coder, *cells) if spacing else np.zeros(cells, np.int64)
     rows, columns = -(-height // 4), -(-width // 4)
     planes = []
-    for _ in range(count):
-        planes.append(Plane(model, coder, step, rows, columns, tuple(planes)))
+    for p in range(count):
+        steps = Steps(step, spacing, knots[p], grades)
+        planes.append(Plane(model, coder, steps, rows, columns, tuple(planes)))
+    block_steps = np.stack([plane.block_steps[: 4 * rows, : 4 * columns] for plane in planes])
     samples = np.stack([plane.samples[: 4 * rows, : 4 * columns] for plane in planes])
     side_info = np.concatenate([plane.side_info[:, : 2 * rows, : 2 * columns] for plane in planes])
 
-    output = corrections(model, samples, side_info, step)
-    samples = clamp(samples + round_up(output * strength[:, None, None] * step, 16), 8191)
+    output = corrections(model, samples, side_info, step, block_steps)
+    samples = clamp(samples + round_up(output * strength[:, None, None] * block_steps, 16), 8191)
     colours = round_up(np.tensordot(matrix.reshape(count, count), samples, 1), 18)
     return (mean[:, None, None] + colours).clip(0, 255)[:, :height, :width].astype(np.uint8)

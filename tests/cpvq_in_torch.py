@@ -11,7 +11,7 @@ from vqtorch.codecs.cpvq.format import constants, decoder
 from vqtorch.codecs.cpvq.format.constants import MAX_COEFFICIENT, MAX_SAMPLE, TRANSFORM_BITS
 from vqtorch.codecs.cpvq.format.geometry import CTU_UNITS, LOG2_SIZES, UNIT, z_order
 from vqtorch.codecs.cpvq.format.header import Header
-from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, LOG2_SIZE
+from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, GRADE, LOG2_SIZE
 from vqtorch.codecs.cpvq.format.post_filter import reference
 
 Z_ORDER = [[z_order(row, column) for column in range(CTU_UNITS)] for row in range(CTU_UNITS)]
@@ -19,7 +19,7 @@ Z_ORDER = [[z_order(row, column) for column in range(CTU_UNITS)] for row in rang
 
 def decode(payload, shape, model):
     """Only the parsing is compiled."""
-    header, _ = Header.unpack(payload.data, shape[0])
+    header, _ = Header.unpack(payload, shape[0])
     picture = decoder.parse(payload, shape, model)
     picture.samples[:] = reconstruct(model, picture).cpu().numpy()
     pixels = reference.to_pixels(picture, correction(picture, model), header)
@@ -30,7 +30,8 @@ def correction(picture, model):
     """The post-filter's, with the whole picture as one tile."""
     height, width = (UNIT * count for count in picture.grid)
     samples, units = torch.from_numpy(picture.samples), torch.from_numpy(picture.units)
-    tile = reference.Tile(samples[:, :height, :width], units, picture.step)
+    block_steps = torch.from_numpy(picture.quantization.block_steps)
+    tile = reference.Tile(samples[:, :height, :width], units, picture.step, block_steps)
     out = torch.zeros_like(samples, device=model.device)
     out[:, :height, :width] = reference.correction(tile, model.filter_layers)
     return out
@@ -39,15 +40,20 @@ def correction(picture, model):
 def reconstruct(model, picture):
     """The samples, int16 [P, H, W]."""
     units = torch.from_numpy(picture.units).to(model.device).long()
-    coefficients = torch.from_numpy(picture.levels).to(model.device).long() * picture.step
+    levels = torch.from_numpy(picture.levels).to(model.device).long()
+    steps = torch.from_numpy(picture.quantization.steps).to(model.device)
     samples = units.new_zeros(picture.samples.shape)
     for plane in range(len(samples)):
-        for log2_size, places, values in batches(units[plane], coefficients[plane]):
+        for log2_size, places, values in batches(units[plane], levels[plane]):
+            tables = model.tables.classes[LOG2_SIZES.index(log2_size)]
+            unit = units[plane][tuple(places.T)]
+            bands = torch.from_numpy(tables.bands).to(unit)[unit[:, CLASS] - tables.first]
+            values = values * steps[plane, unit[:, GRADE, None], bands]
             reconstruct_blocks(model, samples, units, plane, log2_size, places, values)
     return samples.short()
 
 
-def batches(units, coefficients):
+def batches(units, levels):
     """Of one plane, in an order that has each block's references ready."""
     ctus_across = -(-units.shape[1] // CTU_UNITS)
     found = []
@@ -56,7 +62,7 @@ def batches(units, coefficients):
         ctu_row, ctu_column = (places // CTU_UNITS).T
         z = places.new_tensor(Z_ORDER)[tuple(places.T % CTU_UNITS)]
         offsets = UNIT**2 * ((ctu_row * ctus_across + ctu_column) * CTU_UNITS**2 + z)
-        values = coefficients.unfold(0, 4**log2_size, 1)[offsets]
+        values = levels.unfold(0, 4**log2_size, 1)[offsets]
         turns = (2 * ctu_row + ctu_column) * CTU_UNITS**2 + z
         for turn in turns.unique().tolist():
             found.append((turn, log2_size, places[turns == turn], values[turns == turn]))

@@ -106,6 +106,8 @@ def tiff(folder):
 def _payloads(codec):
     def prepare(folder):
         files = [Container.unpack(vqtorch.encode(scene(n, 13, 19), codec)) for n in (1, 4)]
+        if codec == "cpvq":  # in version 2
+            files.append(Container.unpack(vqtorch.encode(scene(3, 37, 41), tune="perceptual")))
 
         def run(dice):
             file, kind = dice.choice(files), dice.random()

@@ -35,6 +35,8 @@ BUDGETS = {
     "train video a.png -o video.model --codebook-bits 2 --rounds 1": (38_000, 3500),
     "encode a.png -o cpvq.vq": (2_500, 140),
     "decode cpvq.vq -o cpvq.png": (180, 3),
+    "encode a.png -o cpvq-looks.vq --tune perceptual": (9_000, 700),
+    "decode cpvq-looks.vq -o cpvq-looks.png": (180, 3),
     "encode a.png -o sofm.vq --codec sofm": (13_000, 960),
     "decode sofm.vq -o sofm.png": (12_000, 650),
     "encode a.png -o eapc.vq --codec eapc": (11_000, 290),

@@ -92,6 +92,15 @@ def cpvq_rates():
     )
 
 
+def cpvq_looks():
+    columns = {"ssimulacra2": "%", "ms-ssim": "%"}
+    rows = (
+        [row["images"], PEERS[row["against"]], *cells(row, columns)]
+        for row in load("cpvq-looks")["looks"]
+    )
+    return table("images | against | by SSIMULACRA2, from 50 to 90 | by MS-SSIM", rows)
+
+
 def cpvq_costs():
     columns = dict.fromkeys(("effort 1", "effort 2", "effort 3", "decoding"), ".1f")
     rows = [
@@ -102,10 +111,13 @@ def cpvq_costs():
         ]
         for row in load("cpvq-speed")["speed"]
     ]
+    tiles = {row["job"]: row["ratio"] for row in load("cpvq-tiles")["tiles"]}
     encoding, decoding = load("cpvq-memory")["memory"][0].values()
     return paragraphs(
         table("| AVIF: encoding, decoding | effort 1 | 2 | 3 | decoding", rows),
-        prose(f"""{timed_on("cpvq-speed")} On a 24-megapixel picture, the command peaks at
+        prose(f"""As a batch of 384 tiles of 32×32, kodim05 takes {tiles["encoding"]:.1f} times
+            as long to encode, and {tiles["decoding"]:.1f} times as long to decode.
+            {timed_on("cpvq-speed")} On a 24-megapixel picture, the command peaks at
             {encoding:,.0f} MB to encode, and {decoding:,.0f} MB to decode."""),
     )
 

@@ -30,6 +30,8 @@ def headlines():
     restored = where(load("deblock")["Kodak"], quality=10)
     (gain,), (lead,) = (_gaps(restored, "learned", peer) for peer in ("jpeg", "spp"))
     motion = max(_gaps(where(load("motion")["prediction"], subpel=1), "full", "fast"))
+    on_kodak = where(load("cpvq-looks")["looks"], images="Kodak")
+    looks = {row["against"]: -row["ssimulacra2"] for row in on_kodak}
     return bullets(
         f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time, from
         3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast
@@ -39,8 +41,10 @@ def headlines():
         f"""**Compression.** At equal PSNR on Kodak, the default codec, `cpvq`, needs
         {-saving("cpvq", "avif"):.0f}% fewer bits than AVIF at speed 6 and tuned for PSNR, and
         {-saving("cpvq", "jpeg"):.0f}% fewer than JPEG. By SSIMULACRA2, which follows what people
-        see, it is only about level with AVIF: it needs {_by_looks("avif-iq")} bits than AVIF with
-        `tune=iq`, and {_by_looks("jpegxl")} than JPEG XL.""",
+        see, that default is only about level with AVIF: it needs {_by_looks("avif-iq")} bits than
+        AVIF with `tune=iq`, and {_by_looks("jpegxl")} than JPEG XL.""",
+        f"""**Looks.** With `tune="perceptual"` it needs {looks["avif-iq"]:.0f}% fewer bits at equal
+        SSIMULACRA2 than AVIF with `tune=iq`, and {looks["jpegxl"]:.0f}% fewer than JPEG XL.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
         above ffmpeg's `spp`.""",
@@ -63,5 +67,5 @@ def limits():
         {first_encode["seconds"]:.0f} s, and the first decode {first_decode["seconds"]:.0f}.""",
         f"""The video coder needs {span(x264, ".1f")} times the bits of x264, and encodes
         {fps["encoding"]:.0f} CIF frames a second.""",
-        "Images are coded at 8 bits a channel, and tuned for PSNR.",
+        "Images are coded at 8 bits a channel.",
     )

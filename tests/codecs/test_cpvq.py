@@ -12,7 +12,7 @@ from support import GOLDEN, psnr, scene
 
 import vqtorch
 from vqtorch.bitstream.container import Container
-from vqtorch.codecs import Payload, models
+from vqtorch.codecs import TUNES, Payload, models
 from vqtorch.codecs.cpvq.encoder import colour, trellis
 from vqtorch.codecs.cpvq.encoder.settings import LAMBDA
 from vqtorch.codecs.cpvq.format import binarization, decoder, syntax
@@ -20,6 +20,7 @@ from vqtorch.codecs.cpvq.format.context_model import Contexts, enter_block
 from vqtorch.codecs.cpvq.format.geometry import Block
 from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import reference, stage
+from vqtorch.codecs.cpvq.format.quantization import Scaling
 from vqtorch.codecs.cpvq.training import tiles
 from vqtorch.codecs.cpvq.training.classes import TrainingSet, first_basis_pictures, plain
 from vqtorch.codecs.cpvq.training.post_filter import FloatFilter
@@ -50,7 +51,12 @@ def model():
 
 
 def in_torch(data, shape, model):
-    return cpvq_in_torch.decode(Payload(Container.unpack(data).payload), shape, model)
+    return cpvq_in_torch.decode(payload_of(data), shape, model)
+
+
+def payload_of(data):
+    file = Container.unpack(data)
+    return Payload(file.payload, file.version)
 
 
 def curve(image, **options):
@@ -70,28 +76,45 @@ def test_golden_files_are_the_same_compiled_in_torch_and_by_the_format_page(name
         assert in_torch(data, expected.shape, models.load(path).model).equal(expected)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("seed", range(6))
-def test_all_three_agree_on_noise_which_reaches_every_clamp(model, seed):
+def test_all_three_agree_on_noise_which_reaches_every_clamp(model, seed, version):
     random, shape = np.random.default_rng(seed), (1 + 2 * (seed % 2), 35, 41)
     payload = [1, 77, 2000, 65535][seed % 4].to_bytes(2, "little") + random.bytes(3000)
     path = checkpoints.newest("cpvq")
-    data = Container(3, shape[0], 41, 35, checkpoints.load(path).fingerprint, payload).pack()
+    data = Container(
+        3, shape[0], 41, 35, checkpoints.load(path).fingerprint, payload, {}, version
+    ).pack()
     assert vqtorch.decode(data).equal(in_torch(data, shape, model))
     assert np.array_equal(vqtorch.decode(data), cpvq_by_the_page.decode(data, path))
 
 
-@given(st.integers(1, 70), st.integers(1, 70), st.sampled_from([1, 3]), st.binary(max_size=300))
-def test_whatever_is_read_can_be_written_again(model, height, width, planes, data):
-    first, second = (CodedPicture.blank(500, planes, height, width) for _ in range(2))
+@pytest.mark.parametrize("channels", [1, 3])
+def test_all_three_agree_on_a_perceptual_file(model, channels):
+    image = scene(channels, 70, 101)
+    data = vqtorch.encode(image, quality=45, tune="perceptual")
+    decoded = vqtorch.decode(data)
+    assert decoded.equal(in_torch(data, image.shape, model)) and psnr(image, decoded) > 28
+    assert np.array_equal(decoded, cpvq_by_the_page.decode(data, checkpoints.newest("cpvq")))
+
+
+SIDES = st.integers(1, 70)
+
+
+@given(SIDES, SIDES, st.sampled_from([1, 3]), st.sampled_from([0, 3]), st.binary(max_size=300))
+def test_whatever_is_read_can_be_written_again(model, height, width, planes, spacing, data):
+    scaling = Scaling.flat(planes)._replace(spacing=spacing)
+    first, second = (CodedPicture.blank(500, planes, height, width, scaling) for _ in range(2))
     list(syntax.read(model.tables, first, data))
     list(syntax.read(model.tables, second, syntax.write(model.tables, first)))
     assert np.array_equal(first.units, second.units)
     assert np.array_equal(first.levels, second.levels)
 
 
-def test_the_filters_tiles_leave_no_seam(model, monkeypatch):
+@pytest.mark.parametrize("tune", TUNES)
+def test_the_filters_tiles_leave_no_seam(model, tune, monkeypatch):
     image = scene(3, 100, 130)
-    payload = Payload(Container.unpack(vqtorch.encode(image, quality=40)).payload)
+    payload = payload_of(vqtorch.encode(image, quality=40, tune=tune))
     _, picture = decoder.reconstruct(payload, image.shape, model)
     whole = cpvq_in_torch.correction(picture, model)
     monkeypatch.setattr(stage, "TILE_UNITS", 7)
@@ -180,6 +203,13 @@ def test_the_file_does_not_depend_on_the_threads(threads):
     assert len(files) == 1
 
 
+@pytest.mark.parametrize("tune", TUNES)
+def test_tiles_that_are_searched_together_do_not_see_each_other(tune, threads):
+    threads(2)
+    batch = torch.stack([scene(3, 37, 45, seed) for seed in range(5)])
+    assert vqtorch.encode(batch, tune=tune) == [vqtorch.encode(x, tune=tune) for x in batch]
+
+
 def test_the_file_does_not_depend_on_torchs_settings():
     with torch.autocast("cpu"):
         data = vqtorch.encode(scene())
@@ -187,7 +217,7 @@ def test_the_file_does_not_depend_on_torchs_settings():
 
 
 def test_rounds_draw_on_all_of_a_large_set(model, monkeypatch):
-    monkeypatch.setattr(tiles, "search", lambda *_: None)
+    monkeypatch.setattr(tiles, "search", lambda *_: [None])
     monkeypatch.setattr(tiles, "_random_view", lambda image, *_: seen.add(id(image)) or image)
     images, seen, random = [scene(1, 9, 9, n) for n in range(40)], set(), torch.Generator()
     assert all(len(list(tiles.coded_tiles(images, model, 2, 32, random))) == 2 for _ in range(150))

@@ -12,7 +12,7 @@ MAGIC = b"\x89VQ\n"
 SOFM, EAPC, CPVQ, VIDEO = 1, 2, 3, 4  # as a header names the codecs; the last is for clips
 # Each codec has its own format versions. A file carries the lowest that can hold it.
 FIRST_VERSION = 1
-NEWEST_VERSIONS = {SOFM: 1, EAPC: 1, CPVQ: 1, VIDEO: 1}
+NEWEST_VERSIONS = {SOFM: 1, EAPC: 1, CPVQ: 2, VIDEO: 1}
 FINGERPRINT_BYTES = 6
 
 _HEADER = struct.Struct(f"<4sBBBBII{FINGERPRINT_BYTES}sI")

@@ -33,6 +33,7 @@ def encode(
         typer.Option(help=f"The quality, from 0 to 100. [default: {codecs.DEFAULT_QUALITY:g}]"),
     ] = None,
     effort: options.Effort = None,
+    tune: options.Tune = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     method: Annotated[
@@ -105,7 +106,7 @@ def encode(
     codec = codec or ("video" if as_clips == plan.keys() else None)
     where = options.device(device, codec or codecs.DEFAULT)
     loaded = models.for_encoding(codec, model, where)
-    switches = options.switches(effort, one_predictor, no_splitting)
+    switches = options.switches(effort, tune, one_predictor, no_splitting)
     options.check_switches(switches, [loaded])
     search = _given(method=method, block=block, radius=radius, subpel=subpel)
     of_clips = search | _given(key_interval=key_interval, frame_size=sides, fps=fps)

@@ -59,6 +59,7 @@ def codec(
         float, typer.Option(min=0, help="The rate of the report's crops; 0 makes none.")
     ] = 0.5,
     effort: options.Effort = None,
+    tune: options.Tune = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     span: options.Range = None,
@@ -76,7 +77,7 @@ def codec(
 
     where = _device(request, "eval codec")
     qualities = sorted(set(quality or contenders.QUALITIES))
-    switches = options.switches(effort, one_predictor, no_splitting)
+    switches = options.switches(effort, tune, one_predictor, no_splitting)
     with options.usage():
         rivals = list(map(contenders.peer, _peers(peers, contenders)))
         for name in codec or []:

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args, get_type_hints
 
 import typer
 
+from vqtorch import checks
 from vqtorch.cli import streams, terminal
-from vqtorch.codecs import DEFAULT_EFFORT
+from vqtorch.codecs import DEFAULT_EFFORT, TUNES
 from vqtorch.errors import Error
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.motion import METHODS
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _FLAGS = {
     "effort": "--effort",
+    "tune": "--tune",
     "predictor_choice": "--one-predictor",
     "splitting": "--no-splitting",
 }
@@ -78,6 +80,14 @@ Effort = Annotated[
         min=1,
         max=5,
         help=f"For cpvq: more is slower, and gives smaller files. [default: {DEFAULT_EFFORT}]",
+    ),
+]
+Tune = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="For cpvq: psnr aims at the least error, and perceptual at the best looks. "
+        f"[default: {TUNES[0]}]",
     ),
 ]
 OnePredictor = Annotated[
@@ -213,11 +223,20 @@ def frame_size(text: str | None) -> tuple[int, int] | None:
     return int(sides[1]), int(sides[2])
 
 
-def switches(effort: int | None, one_predictor: bool, no_splitting: bool) -> dict[str, int]:
+def switches(
+    effort: int | None, tune: str | None, one_predictor: bool, no_splitting: bool
+) -> dict[str, int | str]:
     """The encoder's options that these flags set."""
-    given = {"predictor_choice": one_predictor, "splitting": no_splitting}
-    off: dict[str, int] = {name: False for name, flag in given.items() if flag}
-    return off | {"effort": effort} if effort else off
+    if tune is not None:
+        with usage():
+            checks.one_of(tune, "tune", TUNES)
+    given: dict[str, int | str | None] = {
+        "predictor_choice": False if one_predictor else None,
+        "splitting": False if no_splitting else None,
+        "effort": effort,
+        "tune": tune,
+    }
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def check_switches(given: Iterable[str], loaded: Sequence[Loaded]) -> None:

@@ -15,7 +15,9 @@ from torch import Tensor
 import vqtorch
 from vqtorch import codecs, kernels
 from vqtorch.codecs.cpvq.encoder.compilation import for_encoding
+from vqtorch.codecs.cpvq.encoder.grades import round_to_grades
 from vqtorch.codecs.cpvq.format.compilation import for_decoding
+from vqtorch.codecs.cpvq.format.step_map import code_grades
 from vqtorch.io.images import to_pillow
 from vqtorch.kernels.cpu_planning import FEW_DIMS, SORTABLE_DIMS
 from vqtorch.kernels.cpu_search import UNROLLED
@@ -89,6 +91,8 @@ def _jpegs() -> None:
 JOBS: list[Callable[[], object]] = [
     *(loop.compile for loop in dict.fromkeys(for_encoding() + for_decoding())),
     *(partial(_quantizers, dtype) for dtype in _TYPES),
+    round_to_grades.compile,
+    code_grades.compile,
     _jpegs,
     _motion,
     _clip,

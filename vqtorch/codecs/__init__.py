@@ -26,6 +26,7 @@ KINDS = NUMBERS | {"video": VIDEO}
 DEFAULT = "cpvq"
 DEFAULT_QUALITY = 60.0
 DEFAULT_EFFORT = 3  # of cpvq, from 1 to 5
+TUNES = ("psnr", "perceptual")  # of cpvq; the first is the default
 SCALES = (1, 2, 4)  # at which a clip decodes
 
 Shape = tuple[int, int, int]  # channels, height, width

@@ -45,6 +45,7 @@ class _EncodeKeywords(TypedDict, total=False):
     range: Range
     metadata: bool
     effort: int
+    tune: str
     predictor_choice: bool
     splitting: bool
 
@@ -96,8 +97,9 @@ def encode(
         max_pixels: A larger image is refused from its header.
         range: Which stored values become 0 and 255, as in `read_image`.
         metadata: Also keep the image's EXIF and XMP.
-        options: The codec's own. `cpvq` has `effort`, from 1 to 5 and by default 3. `eapc` has
-            `predictor_choice=False` and `splitting=False`, which switch those tools off.
+        options: The codec's own. `cpvq` has `effort`, from 1 to 5 and by default 3, and
+            `tune`: "psnr" (the default) for the least error, or "perceptual" for the best looks.
+            `eapc` has `predictor_choice=False` and `splitting=False`, which switch those tools off.
 
     Returns:
         The file, or for a batch a list of files.

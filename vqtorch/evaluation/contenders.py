@@ -48,7 +48,7 @@ def ours(
     model: Path | None,
     device: torch.device,
     qualities: Sequence[float] = QUALITIES,
-    switches: Mapping[str, int] | None = None,
+    switches: Mapping[str, int | str] | None = None,
 ) -> Contender:
     """Of the encoder's `switches`, those that the codec has are used."""
     loaded = models.for_encoding(codec, model, device)

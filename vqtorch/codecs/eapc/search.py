@@ -88,9 +88,8 @@ class Search:
         least, most = torch.cat([pixels.flatten(-2), above, left], -1).aminmax(dim=-1)
         empty = (flat & (missed <= allowed)) | ((most - least) ** 2 <= allowed)
         modes, flat, edge = modes.masked_fill(empty, Mode.EMPTY), flat | empty, edge & ~empty
-        levels = self._level(self._power(small, references)[..., 0]).where(flat, levels) * (
-            modes > 0
-        )
+        flat_levels = self._level(self._power(small, references)[..., 0])
+        levels = flat_levels.where(flat, levels) * (modes > 0)
         four[..., 0, :] = small.where(flat.unsqueeze(-1), four[..., 0, :])
 
         side = Side(modes, levels, best * edge.unsqueeze(-1))

@@ -1,8 +1,10 @@
 """The `cpvq` encoder. Start at `pipeline.py`, which calls the stages in this order:
 
-- `colour.py` fits the colour transform to the image.
+- `tunes.py` says where error matters. It takes the colour transform from `colour.py` and, for the
+  perceptual tune, the step map from `masking.py` and `grades.py`.
 - `preselection.py` shortlists block sizes and classes. It is batched torch, on any device. It cuts
   out blocks with `patches.py`, and ranks them by the rough costs of `cost_model.py`.
+  `steps.py` fits those to each block's steps.
 - `search.py` gives the CTUs to the threads. On each, `partition.py` chooses the quadtree. At each
   node `mode_decision.py` chooses the class and α, and `trellis.py` the levels. These three are
   compiled loops, and work against reconstructed references.

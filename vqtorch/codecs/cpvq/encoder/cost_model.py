@@ -15,6 +15,7 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,18 @@ def spectra(blocks: Tensor) -> Tensor:
     return (cosines @ (blocks.view(-1, *cosines.shape) @ cosines.T)).flatten(1)
 
 
+class Steps(NamedTuple):
+    """A block's step, and that over the step of each of its coefficients."""
+
+    of_block: float
+    klt_gains: Tensor | float = 1.0  # [K, M], by scan position
+    rest_gains: Tensor | float = 1.0  # [n²], by DCT frequency
+
+    @property
+    def is_flat(self) -> bool:
+        return not isinstance(self.rest_gains, Tensor)
+
+
 class Weights(NamedTuple):
     """A class's cost is its constant, plus each √(y² + N) times its weight."""
 
@@ -62,9 +75,15 @@ class CostModel:
         self.to_klt_residual = torch.cat([forward, -prediction @ forward], 1)
 
     @cached_property
-    def to_klt_residual_in_lanes(self) -> Tensor:
+    def to_klt_residual_in_lanes(self) -> np.ndarray:
         """For a loop that computes 16 coefficients at a time: [K, M/16, M + B, 16]."""
-        return self.to_klt_residual.unflatten(2, (-1, LANES)).transpose(1, 2).contiguous()
+        return (
+            self.to_klt_residual.unflatten(2, (-1, LANES))
+            .transpose(1, 2)
+            .contiguous()
+            .cpu()
+            .numpy()
+        )
 
     @cached_property
     def _to_klt_residual_of_patches(self) -> Tensor:
@@ -76,29 +95,39 @@ class CostModel:
         spread.scatter_(1, frequencies, of_spectrum)
         return torch.cat([spread, of_references], 1).transpose(0, 1).contiguous()
 
-    def weights(self, step: float) -> Weights:
-        scales = ((self.expected / step).square() + NOISE).sqrt()
+    def weights(self, steps: Steps) -> Weights:
+        expected = self.expected / steps.of_block
+        if isinstance(steps.rest_gains, Tensor):
+            expected[:, : self.klt_size] *= steps.klt_gains
+            expected[:, self.klt_size :] *= steps.rest_gains[self.orders[:, self.klt_size :]]
+        scales = (expected.square() + NOISE).sqrt()
         weights = LAPLACIAN_BITS / scales
         of_rest = torch.zeros_like(weights)
         of_rest.scatter_(1, self.orders[:, self.klt_size :], weights[:, self.klt_size :])
         constant = LAPLACIAN_BITS * ((scales / math.sqrt(NOISE)).log() - 1).sum(1)
         return Weights(weights[:, : self.klt_size].contiguous(), of_rest, constant)
 
-    def cheapest(self, patches: Tensor, step: float, count: int) -> tuple[Tensor, Tensor]:
+    def cheapest(self, patches: Tensor, steps: Steps, count: int) -> tuple[Tensor, Tensor]:
         """The cheapest classes' costs and indices, [N, count], for patches in sixteenths."""
-        weights = self.weights(step)
-        to_steps = COEFFICIENT_SCALE / SAMPLE_SCALE / step
+        weights = self.weights(steps)
+        to_steps = COEFFICIENT_SCALE / SAMPLE_SCALE / steps.of_block
         classes, area = self.orders.shape
-        # w·√(y² + N) is √((w·y)² + w²·N), so the weights can go into the product.
-        matrix = (self._to_klt_residual_of_patches * (to_steps * weights.of_klt)).flatten(1)
+        # w·√(y² + N) is √((w·y)² + w²·N), so the weights can go into the product. Under a step map
+        # the batches are small, and it is quicker to weigh the product than the matrix.
+        matrix = self._to_klt_residual_of_patches.flatten(1)
+        factors = (to_steps * steps.klt_gains * weights.of_klt).flatten()
+        weigh_matrix = steps.is_flat or len(patches) > len(matrix)
+        matrix = matrix * factors if weigh_matrix else matrix
         noise = (NOISE * weights.of_klt.square()).flatten()
         found = []
         for part in patches.split(max(LEAST_PATCHES_AT_ONCE, COEFFICIENTS_AT_ONCE // len(noise))):
-            y = part @ matrix
+            y = part @ matrix if weigh_matrix else (part @ matrix).mul_(factors)
             terms = torch.addcmul(noise, y, y, out=y).sqrt_()
             costs = terms.view(len(y), classes, self.klt_size).sum(2) + weights.constant
             if self.klt_size < area:
-                magnitudes = (to_steps * part[:, :area]).square_().add_(NOISE).sqrt_()
+                magnitudes = (
+                    (to_steps * steps.rest_gains * part[:, :area]).square_().add_(NOISE).sqrt_()
+                )
                 costs.addmm_(magnitudes, weights.of_rest.T)
             found.append(costs.topk(min(count, classes), largest=False))
         least, indices = zip(*found, strict=True)

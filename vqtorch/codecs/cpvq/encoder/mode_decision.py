@@ -8,7 +8,7 @@ A full decision for every class would take too long, so it narrows the field in 
 3. The best few, the finalists, go through the trellis, whose cost decides. Its rates are those of
    the context networks before adaptation.
 
-Samples and coefficients are floats here, in steps.
+Samples and coefficients are floats here, in the block's step. A residual is in its own steps.
 """
 
 from typing import Annotated, NamedTuple
@@ -19,12 +19,7 @@ from vqtorch.codecs.cpvq.encoder import trellis
 from vqtorch.codecs.cpvq.encoder.settings import NOISE, Effort
 from vqtorch.codecs.cpvq.encoder.trellis import Trellis
 from vqtorch.codecs.cpvq.format import context_model, intra
-from vqtorch.codecs.cpvq.format.constants import (
-    ALPHA_BITS,
-    COEFFICIENT_SCALE,
-    MAX_REFERENCE_LINES,
-    SAMPLE_SCALE,
-)
+from vqtorch.codecs.cpvq.format.constants import ALPHA_BITS, MAX_REFERENCE_LINES
 from vqtorch.codecs.cpvq.format.context_model import Contexts
 from vqtorch.codecs.cpvq.format.geometry import (
     CTU,
@@ -36,6 +31,7 @@ from vqtorch.codecs.cpvq.format.geometry import (
 )
 from vqtorch.codecs.cpvq.format.intra import add_scaled
 from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, CodedPicture, unit_at
+from vqtorch.codecs.cpvq.format.quantization import grade_of
 from vqtorch.codecs.cpvq.format.tables import Tables, classes_for
 from vqtorch.jit import Array, Bundle, compiled, int64
 from vqtorch.jit.simd import LANES, fma, load, splat, store
@@ -55,8 +51,11 @@ class Mode(NamedTuple):
 
 
 class CostTables(Bundle):
-    """A `CostModel` at one step, and the forward DCT, for the K classes of n×n blocks."""
+    """A `CostModel` at one block's steps, and the forward DCT, for the K classes of n×n blocks."""
 
+    to_steps: float  # from samples to the block's step
+    klt_gains: Annotated[Array, "float32 [K, M]"]  # from that to each coefficient's own
+    rest_gains: Annotated[Array, "float32 [n²]"]
     to_klt_residual: Annotated[Array, "float32 [K, M/16, M + B, 16]"]
     klt_weights: Annotated[Array, "float32 [K, M]"]
     rest_weights: Annotated[Array, "float32 [K, n²]"]
@@ -70,9 +69,9 @@ class Workspace(Bundle):
 
     contexts: Contexts
     trellis: Trellis
-    costs: tuple[CostTables, ...]  # by size index
+    costs: tuple[CostTables, ...]
+    cost_places: Annotated[Array, "int64 [P, GRADES]"]  # where the four sizes' `costs` start
     source: Annotated[Array, "int16 [P, H, W]"]
-    to_steps: float  # from samples
     finalists: int
 
     spectrum: Annotated[Array, "float32 [n²]"]  # the DCT of the source block
@@ -95,6 +94,7 @@ class Workspace(Bundle):
         picture: CodedPicture,
         source: np.ndarray,
         costs: tuple[CostTables, ...],
+        cost_places: np.ndarray,
         effort: Effort,
     ) -> "Workspace":
         contexts = Contexts.new(tables, picture)
@@ -106,7 +106,7 @@ class Workspace(Bundle):
             trellis=Trellis.new(contexts, effort.beam),
             costs=costs,
             source=source,
-            to_steps=COEFFICIENT_SCALE / SAMPLE_SCALE / picture.step,
+            cost_places=cost_places,
             finalists=effort.finalists,
             spectrum=np.zeros(CTU_AREA, np.float32),
             luma_spectrum=np.zeros(CTU_AREA, np.float32),
@@ -147,9 +147,15 @@ def decide(work: Workspace, block: Block, shortlist: Array, levels: Array) -> Mo
     return Mode(alpha_bits + cost, class_index, alpha_index)
 
 
+@compiled(inline=True)
+def _costs_for(work: Workspace, block: Block) -> CostTables:
+    grade = grade_of(work.contexts.picture.quantization, block)
+    return work.costs[work.cost_places[block.plane, grade] + size_index(block)]
+
+
 @compiled(allocates=False)
 def _forward_dct(work: Workspace, block: Block, plane: Array, out: Array) -> None:
-    costs = work.costs[size_index(block)]
+    costs = _costs_for(work, block)
     side = 1 << block.log2_size
     row = work.row[:side]
     for frequency in range(side * side):
@@ -159,7 +165,7 @@ def _forward_dct(work: Workspace, block: Block, plane: Array, out: Array) -> Non
         for v in range(side):
             row[v] = 0
         for dx in range(side):
-            add_scaled(row, np.float32(work.to_steps * samples[dx]), costs.transposed_cosines[dx])
+            add_scaled(row, np.float32(costs.to_steps * samples[dx]), costs.transposed_cosines[dx])
         for u in range(side):
             add_scaled(out[u * side : (u + 1) * side], costs.cosines[u, dy], row)
 
@@ -209,26 +215,27 @@ def _fitted_alpha(work: Workspace, block: Block) -> int:
 
 @compiled(allocates=False)
 def _set_target(work: Workspace, block: Block, alpha_index: int) -> None:
-    """Fill all that depends on α and not on the class: target, soft_magnitudes and references."""
+    """Fill all that depends on α and not on the class: the target and the references."""
     classes = classes_for(work.contexts.tables, block)
     _, reference_total, klt_size = classes.predictors.shape
     alpha = work.contexts.tables.alphas[alpha_index]
     side = 1 << block.log2_size
     picture = work.contexts.picture
+    costs = _costs_for(work, block)
 
     mean = intra.gather_references(picture, block, classes.lines, alpha, work.references)
     references = work.klt_input[klt_size:]
     for n in range(reference_total):
-        references[n] = work.to_steps * work.references[n]
+        references[n] = costs.to_steps * work.references[n]
 
     target = work.target
     luma_share = np.float32(alpha / (1 << ALPHA_BITS))  # 0 in plane 0, which has none
     for frequency in range(side * side):
         target[frequency] = work.spectrum[frequency] - luma_share * work.luma_spectrum[frequency]
-    target[0] -= work.to_steps * mean * side
+    target[0] -= costs.to_steps * mean * side
     if klt_size < side * side:
         for frequency in range(side * side):
-            value = target[frequency]
+            value = target[frequency] * costs.rest_gains[frequency]
             work.soft_magnitudes[frequency] = np.sqrt(value * value + np.float32(NOISE))
 
 
@@ -283,7 +290,7 @@ def _symbol_bits(work: Workspace, symbol: int, total_weight: int) -> float:
 @compiled(allocates=False, reorder_sums=True)
 def _rough_cost(work: Workspace, block: Block, class_index: int, klt_residual: Array) -> float:
     """The cost model's estimate for one class. On the way it fills `klt_residual`."""
-    costs = work.costs[size_index(block)]
+    costs = _costs_for(work, block)
     order = classes_for(work.contexts.tables, block).orders[class_index]
     klt_weights = costs.klt_weights[class_index]
     rest_weights = costs.rest_weights[class_index]
@@ -296,7 +303,7 @@ def _rough_cost(work: Workspace, block: Block, class_index: int, klt_residual: A
         sums = splat(0)
         for n in range(len(matrix)):
             sums = fma(splat(work.klt_input[n]), load(matrix, n * LANES), sums)
-        store(klt_residual, part * LANES, sums)
+        store(klt_residual, part * LANES, sums * load(costs.klt_gains[class_index], part * LANES))
 
     cost = costs.constants[class_index]
     for position in range(len(klt_weights)):
@@ -348,10 +355,11 @@ def _residual_in_scan_order(work: Workspace, block: Block, candidate: int) -> Ar
     classes = classes_for(work.contexts.tables, block)
     order = classes.orders[work.candidates[candidate]]
     klt_size = classes.transforms.shape[1]
+    gains = _costs_for(work, block).rest_gains
     residual = work.residual[: len(order)]
     for position in range(len(order)):
         if position < klt_size:
             residual[position] = work.klt_residuals[candidate, position]
         else:
-            residual[position] = work.target[order[position]]
+            residual[position] = work.target[order[position]] * gains[order[position]]
     return residual

@@ -4,12 +4,15 @@ The references are those of `format/intra.py`. A `places` is [N, 2]: the row and
 block's first 4×4 unit. A `grid` is the picture's size in units.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from vqtorch.codecs.cpvq.format.constants import ALPHA_BITS
 from vqtorch.codecs.cpvq.format.geometry import (
     ABOVE_RIGHT_AVAILABLE,
+    CTU,
     CTU_UNITS,
     MIN_LOG2_SIZE,
     UNIT,
@@ -31,17 +34,21 @@ def blocks(plane: Tensor, places: Tensor, log2_size: int) -> Tensor:
 
 
 def references(plane: Tensor, grid: Grid, places: Tensor, log2_size: int, lines: int) -> Tensor:
-    """[N, B], with their mean still in them."""
+    """[N, B], with their mean still in them.
+
+    `plane` may be those of several pictures, each in whole CTUs, one below the other.
+    """
     side = 1 << log2_size
     table = torch.from_numpy(ABOVE_RIGHT_AVAILABLE[log2_size - MIN_LOG2_SIZE]).to(plane.device)
     reach = side * (1 + table[tuple(places.T % CTU_UNITS)][:, None])
-    y, x = (UNIT * places).split(1, 1)
+    y_in_plane, x = (UNIT * places).split(1, 1)
+    y = y_in_plane % (CTU * math.ceil(grid[0] / CTU_UNITS))  # in its own picture
     last_row = y.where(x == 0, UNIT * grid[0]) - 1
     last_column = (x + reach).clamp_max(UNIT * grid[1]).where(y > 0, x) - 1
 
     offsets = torch.arange(-lines, 2 * side, device=plane.device)
     rows = (y + offsets[:-side]).clamp_max(last_row).clamp_min_(0)
-    row_starts = (rows * plane.shape[1]).int()[..., None]
+    row_starts = ((rows + (y_in_plane - y)) * plane.shape[1]).int()[..., None]
     columns = (x + offsets).clamp_max(last_column).clamp_min_(0).int()[:, None]
     above = row_starts[:, :lines] + columns
     left = row_starts[:, lines:] + columns[..., :lines]

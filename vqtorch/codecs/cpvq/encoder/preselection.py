@@ -5,9 +5,10 @@ one batch.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -16,9 +17,12 @@ from vqtorch.codecs.cpvq.encoder import patches
 from vqtorch.codecs.cpvq.encoder.cost_model import CostModel, spectra
 from vqtorch.codecs.cpvq.encoder.partition import TRY_SPLIT, TRY_WHOLE, Plan
 from vqtorch.codecs.cpvq.encoder.settings import Effort
+from vqtorch.codecs.cpvq.encoder.steps import for_preselection
 from vqtorch.codecs.cpvq.format.constants import COEFFICIENT_SCALE, SAMPLE_SCALE
 from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, MIN_LOG2_SIZE, UNIT
 from vqtorch.codecs.cpvq.format.model import Model
+from vqtorch.codecs.cpvq.format.picture import CodedPicture
+from vqtorch.codecs.cpvq.format.quantization import LOG2_MAP_CELL
 
 BLOCK_BITS = 7.0  # roughly what a block costs before its levels
 SAMPLES_AT_ONCE = 1 << 18
@@ -29,62 +33,87 @@ MARGIN_OFFSET = 40
 
 
 class Preselection(NamedTuple):
-    """Of one picture at one step."""
+    """Of B pictures of one size, with one step and one scaling."""
 
-    planes: Tensor  # int16 [P, H, W]
-    grid: patches.Grid
-    step: int
+    planes: Tensor  # int16 [P, B·H, W]: the pictures one below the other
+    pictures: Sequence[CodedPicture]  # still blank, but for their steps
     model: Model
     cost_models: Sequence[CostModel]  # by size index, for the classes that the effort scores
     effort: Effort
 
-    def plans(self, plane: int) -> list[Plan]:
-        """By size index. Nodes are scored from the top down, while they cost enough to split."""
+    def plans(self, plane: int) -> list[list[Plan]]:
+        """By picture and size index.
+
+        Nodes are scored from the top down, while they cost enough to split.
+        """
         shortlists: list[Tensor] = []
         estimates: list[Tensor] = []
         splittable = None
         for log2_size in reversed(LOG2_SIZES):
-            rows, columns = (math.ceil(UNIT * count / 2**log2_size) for count in self.grid)
+            rows, columns = (math.ceil(UNIT * n / 2**log2_size) for n in self.pictures[0].grid)
             if splittable is None:
-                wanted = self.planes.new_ones(rows, columns, dtype=torch.bool)
+                wanted = self.planes.new_ones(len(self.pictures), rows, columns, dtype=torch.bool)
             else:
-                wanted = splittable.repeat_interleave(2, 0).repeat_interleave(2, 1)[:rows, :columns]
+                quarters = splittable.repeat_interleave(2, 1).repeat_interleave(2, 2)
+                wanted = quarters[:, :rows, :columns]
             shortlist, estimate = self._score(plane, log2_size, wanted)
             splittable = wanted & (estimate > BLOCK_BITS + self.effort.min_split_bits)
             shortlists.insert(0, shortlist)
             estimates.insert(0, estimate)
-        return [
-            Plan(shortlist.cpu().numpy(), options.byte().cpu().numpy())
+        by_size = [
+            list(map(Plan, shortlist.cpu().numpy(), options.byte().cpu().numpy()))
             for shortlist, options in zip(shortlists, self._options(estimates), strict=True)
         ]
+        return list(map(list, zip(*by_size, strict=True)))
 
     def _score(self, plane: int, log2_size: int, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Each node's shortlist, and its best class's cost, which is infinite if not wanted."""
-        cost_model = self.cost_models[log2_size - MIN_LOG2_SIZE]
+        size_index = log2_size - MIN_LOG2_SIZE
+        cost_model = self.cost_models[size_index]
+        classes = self.model.tables.classes[size_index]
         count = min(self.effort.shortlist, len(cost_model.orders))
         shortlists = self.planes.new_zeros(*wanted.shape, count)
         estimates = self.planes.new_full(wanted.shape, math.inf, dtype=torch.float32)
-        batch = SAMPLES_AT_ONCE >> (2 * log2_size)
-        for nodes in wanted.nonzero().split(batch) if wanted.any() else ():
-            found = self._patches(plane, nodes << (log2_size - MIN_LOG2_SIZE), log2_size)
-            costs, indices = cost_model.cheapest(found, self.step, count)
+        unit_rows = self.pictures[0].samples.shape[1] // UNIT  # of each picture
+        for grade, nodes in self._batches(log2_size, wanted):
+            by_band = self.pictures[0].quantization.steps[plane, grade]
+            steps = for_preselection(by_band, classes, self.effort.stride, self.planes.device)
+            places = nodes[:, 1:] << size_index
+            places[:, 0] += unit_rows * nodes[:, 0]
+            found = self._patches(plane, places, log2_size, steps.of_block)
+            costs, indices = cost_model.cheapest(found, steps, count)
             estimates[tuple(nodes.T)] = BLOCK_BITS + costs[:, 0]
             shortlists[tuple(nodes.T)] = self.effort.stride * indices.short()
         return shortlists, estimates
 
-    def _patches(self, plane: int, places: Tensor, log2_size: int) -> Tensor:
+    def _batches(self, log2_size: int, wanted: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """The wanted nodes, [N, 3] as picture, row and column, in batches of one grade each."""
+        size_index = log2_size - MIN_LOG2_SIZE
+        grades = np.stack([picture.quantization.grades[size_index] for picture in self.pictures])
+        nodes = wanted.nonzero()
+        by_grade = dict.fromkeys(np.unique(grades).tolist(), nodes)
+        if len(by_grade) > 1:
+            cells = (nodes[:, 1:] << log2_size) >> LOG2_MAP_CELL
+            of_nodes = torch.from_numpy(grades).to(nodes.device)[(nodes[:, 0], *cells.T)]
+            by_grade = {grade: nodes[of_nodes == grade] for grade in by_grade}
+        for grade, alike in by_grade.items():
+            for batch in alike.split(SAMPLES_AT_ONCE >> (2 * log2_size)) if len(alike) else ():
+                yield grade, batch
+
+    def _patches(self, plane: int, places: Tensor, log2_size: int, step: float) -> Tensor:
         """As a `CostModel` takes them. Chroma is less α·luma, with the least-squares α."""
         lines = self.model.classes[log2_size - MIN_LOG2_SIZE].lines
+        grid = self.pictures[0].grid
 
         def cut_out(samples: Tensor) -> tuple[Tensor, Tensor]:
-            references = patches.references(samples, self.grid, places, log2_size, lines)
+            references = patches.references(samples, grid, places, log2_size, lines)
             return patches.blocks(samples, places, log2_size).float(), references.float()
 
         blocks, references = cut_out(self.planes[plane])
         if plane > 0:
             luma, luma_references = cut_out(self.planes[0])
             detail = luma - luma.mean(1, keepdim=True)
-            noise = self.step * SAMPLE_SCALE / COEFFICIENT_SCALE  # that coding will add to the luma
+            noise = step * SAMPLE_SCALE / COEFFICIENT_SCALE  # that coding will add to the luma
             alpha = (detail * blocks).mean(1, True) / (detail.square().mean(1, True) + noise**2)
             blocks = blocks - alpha * luma
             references = references - alpha * luma_references
@@ -97,7 +126,7 @@ class Preselection(NamedTuple):
         options = [torch.full_like(best, TRY_WHOLE)]
         for whole in estimates[1:]:
             # The sum over each 2×2 of quarters.
-            split = functional.avg_pool2d(best[None], 2, ceil_mode=True, divisor_override=1)[0]
+            split = functional.avg_pool2d(best, 2, ceil_mode=True, divisor_override=1)
             slack = self.effort.split_margin * (whole.clamp_max(MARGIN_CEILING) + MARGIN_OFFSET)
             try_whole = whole <= split + slack
             try_split = split < whole + slack

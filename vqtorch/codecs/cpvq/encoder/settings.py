@@ -17,8 +17,9 @@ FINEST_STEP = 1.2  # in grey levels, at quality 100
 QUALITY_PER_OCTAVE = 14  # so many points of quality halve the step
 
 
-def step_of(quality: float) -> int:
-    return round(COEFFICIENT_SCALE * FINEST_STEP * 2 ** ((100 - quality) / QUALITY_PER_OCTAVE))
+def step_of(quality: float, factor: float = 1.0) -> int:
+    octaves = (100 - quality) / QUALITY_PER_OCTAVE
+    return round(COEFFICIENT_SCALE * FINEST_STEP * factor * 2**octaves)
 
 
 class Effort(NamedTuple):

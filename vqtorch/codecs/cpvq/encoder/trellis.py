@@ -14,6 +14,7 @@ import numpy as np
 from vqtorch.bitstream.ranges import CERTAIN
 from vqtorch.codecs.cpvq.encoder.settings import LAMBDA
 from vqtorch.codecs.cpvq.format import binarization, context_model
+from vqtorch.codecs.cpvq.format.arithmetic import MAX_BUCKETED
 from vqtorch.codecs.cpvq.format.context_model import LOGIT_STEPS, Contexts, History
 from vqtorch.codecs.cpvq.format.geometry import CTU_AREA, Block
 from vqtorch.jit import Array, Bundle, compiled, int64
@@ -98,7 +99,7 @@ def quantize(
         tail = _drop_first(tail, abs_value)
         if abs_value > LARGE:
             # The template is too large for each survivor to have its own. They share an estimate.
-            rounded = int64(min(abs_value + 0.5, context_model.MAX_BUCKETED))
+            rounded = int64(min(abs_value + 0.5, MAX_BUCKETED))
             context_model.add_to_template(contexts, block, class_index, position, rounded)
 
     if best.length >= 0:

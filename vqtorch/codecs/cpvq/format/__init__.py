@@ -2,9 +2,9 @@
 
 Start at `decoder.py`, which calls the stages in this order:
 
-- `header.py`: the step, the filter's strengths and the colour transform.
+- `header.py`: the step, the filter's strengths, the colour transform and the steps' scaling.
 - `syntax.py`: parsing. It codes the bins of `binarization.py` with the probabilities that
-  `context_model.py` gives.
+  `context_model.py` gives. `step_map.py` is a small syntax of its own.
 - `reconstruction.py`: dequantization and the inverse transforms, on top of the intra prediction
   and chroma from luma of `intra.py`.
 - `post_filter/`: the learned filter, and then the inverse of `colour.py`'s transform.
@@ -13,9 +13,10 @@ The data that they share:
 
 - `geometry.py`: blocks, 4×4 units and coding tree units.
 - `picture.py`: what a file says of a picture.
+- `quantization.py`: each coefficient's step.
 - `model.py`: a checkpoint's tensors, and `tables.py`: the same for compiled loops.
 - `constants.py`: the fixed-point formats, and the limits on a model.
-- `arithmetic.py`: rounding and clamping.
+- `arithmetic.py`: rounding, clamping and buckets.
 - `symbol_log.py`: what the syntax records for training.
 
 `compilation.py` lists the compiled loops. Their modules do not import torch, so that a helper

@@ -25,7 +25,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from vqtorch.bitstream.ranges import CERTAIN
-from vqtorch.codecs.cpvq.format.arithmetic import round_shift
+from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, bucket, round_shift
 from vqtorch.codecs.cpvq.format.binarization import BIN_KINDS
 from vqtorch.codecs.cpvq.format.geometry import (
     CTU,
@@ -39,11 +39,13 @@ from vqtorch.codecs.cpvq.format.picture import (
     ACTIVITY,
     ALPHA,
     CLASS,
+    GRADE,
     LOG2_SIZE,
     CodedPicture,
     levels_of,
     unit_at,
 )
+from vqtorch.codecs.cpvq.format.quantization import BANDS, MIDDLE_BAND, grade_of
 from vqtorch.codecs.cpvq.format.tables import Network, Tables, classes_for
 from vqtorch.jit import Array, Bundle, compiled, int64
 from vqtorch.jit.simd import LANES, fma, load, maximum, minimum, reduce_sum, splat, store
@@ -52,22 +54,11 @@ HIDDEN_CEILING = 511
 LOGIT_STEPS = 384  # entries of the sigmoid and exponential tables, one for each sixteenth of a nat
 _LOGIT_SHIFT = 9  # from a network's 8192ths of a nat to those sixteenths
 
-# Magnitudes become features on a logarithmic scale, with four buckets to an octave: 0 to 7 have
-# their own, 8 and 9 share the next, and so on.
-MAX_BUCKETED = 4095
-_BUCKET_OF = np.array(
-    [
-        value if value < 8 else 4 * value.bit_length() - 12 + (value >> (value.bit_length() - 3))
-        for value in range(MAX_BUCKETED + 1)
-    ],
-    np.uint8,
-)
-
 # How many values each feature has. For a neighbour, 0 says that there is none.
 _PLANES = 3
 _STEP_OCTAVES = 8
 _NEIGHBOURS = 4  # at the left, above, and at the same place in planes 0 and 1
-_BUCKETS = int(_BUCKET_OF[-1]) + 1
+_BUCKETS = int(BUCKETS[-1]) + 1
 _ACTIVITIES = _BUCKETS + 1
 _SCALES = 56
 _POSITIONS = 36  # the buckets of 0 to 1,023
@@ -151,6 +142,7 @@ class Contexts(Bundle):
 
     tables: Tables
     picture: CodedPicture
+    step_buckets: Annotated[Array, "uint8 [BANDS]"]  # of the block that was entered last
     # The block network. Its sum is the hidden layer before the clamp.
     block_rows: Annotated[Array, "int64 [BLOCK_FEATURES]"]
     block_sum: Annotated[Array, "float32 [H]"]
@@ -171,6 +163,7 @@ class Contexts(Bundle):
         return cls(
             tables=tables,
             picture=picture,
+            step_buckets=np.zeros(BANDS, np.uint8),
             block_rows=np.zeros(BLOCK_FEATURES, np.int64),
             block_sum=np.zeros(block_width, np.float32),
             block_adaptation=np.zeros(outputs, np.int64),
@@ -188,17 +181,6 @@ class Contexts(Bundle):
         self.coefficient_adaptation[:] = 0
 
 
-@compiled(inline=True)
-def bucket(value: int) -> int:
-    return int64(_BUCKET_OF[min(value, MAX_BUCKETED)])
-
-
-@compiled(inline=True)
-def _step_bucket(picture: CodedPicture) -> int:
-    """The bucket of the step in quarters of a grey level."""
-    return bucket(picture.step >> 4)
-
-
 # The context of a block.
 
 
@@ -207,7 +189,11 @@ def enter_block(contexts: Contexts, block: Block) -> None:
     """Set both networks up for a node: for its split flag, or for all of it if it is a leaf."""
     tables, picture = contexts.tables, contexts.picture
     plane = block.plane
-    octave = min(max((_step_bucket(picture) >> 2) - 1, 0), _STEP_OCTAVES - 1)
+    step_buckets = picture.quantization.buckets[plane, grade_of(picture.quantization, block)]
+    for band in range(BANDS):
+        contexts.step_buckets[band] = step_buckets[band]
+    step_bucket = int64(step_buckets[MIDDLE_BAND])
+    octave = min(max((step_bucket >> 2) - 1, 0), _STEP_OCTAVES - 1)
     setting = plane * SIZE_COUNT + size_index(block)
     contexts.block_rows[0] = _BLOCK_SETTING + setting * _STEP_OCTAVES + octave
     contexts.coefficient_rows[0] = _PLANE_AND_STEP + plane * _STEP_OCTAVES + octave
@@ -257,6 +243,7 @@ def leave_block(contexts: Contexts, block: Block, class_index: int, alpha_index:
     of_a_unit = (_ACTIVITY_SCALE * magnitudes + covered - 1) // covered  # rounded up
     activity = bucket(of_a_unit)
     number = classes_for(contexts.tables, block).first + class_index
+    grade = grade_of(contexts.picture.quantization, block)
 
     top = block.y >> MIN_LOG2_SIZE
     left = block.x >> MIN_LOG2_SIZE
@@ -267,6 +254,7 @@ def leave_block(contexts: Contexts, block: Block, class_index: int, alpha_index:
             unit[CLASS] = number
             unit[ALPHA] = alpha_index
             unit[ACTIVITY] = activity
+            unit[GRADE] = grade
 
 
 # The context of a coefficient.
@@ -336,10 +324,8 @@ def enter_position(contexts: Contexts, block: Block, class_index: int, position:
     )
     beyond_klt = position >= classes.transforms.shape[1]
     rows = contexts.coefficient_rows
-    rows[_OF_BLOCK] = SCALE + _in_steps(contexts, classes.scales[class_index, position])
-    rows[_OF_BLOCK + 1] = _SCALE_AT_HALF + _in_steps(
-        contexts, classes.scales[class_index, position >> 1]
-    )
+    rows[_OF_BLOCK] = SCALE + _expected(contexts, block, class_index, position)
+    rows[_OF_BLOCK + 1] = _SCALE_AT_HALF + _expected(contexts, block, class_index, position >> 1)
     rows[_OF_BLOCK + 2] = _POSITION + size_index(block) * _POSITIONS + bucket(position)
     rows[_OF_BLOCK + 3] = _TEMPLATE + beyond_klt * _BUCKETS + around
     network = contexts.tables.coefficient_network
@@ -349,9 +335,12 @@ def enter_position(contexts: Contexts, block: Block, class_index: int, position:
 
 
 @compiled(inline=True)
-def _in_steps(contexts: Contexts, scale: int) -> int:
+def _expected(contexts: Contexts, block: Block, class_index: int, position: int) -> int:
     """A class's expected magnitude over the step. Both are logarithms, in quarters of an octave."""
-    return min(max(scale + _SCALE_OFFSET - _step_bucket(contexts.picture), 0), _SCALES - 1)
+    classes = classes_for(contexts.tables, block)
+    step_bucket = contexts.step_buckets[classes.bands[class_index, position]]
+    scale = int64(classes.scales[class_index, position])
+    return min(max(scale + _SCALE_OFFSET - step_bucket, 0), _SCALES - 1)
 
 
 @compiled(inline=True)

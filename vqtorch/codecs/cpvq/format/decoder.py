@@ -28,9 +28,9 @@ def decode(payloads: Sequence[Payload], shape: Shape, model: Model) -> Tensor:
 
 def reconstruct(payload: Payload, shape: Shape, model: Model) -> tuple[Header, CodedPicture]:
     """The picture before the post-filter. One thread parses, and another follows it."""
-    header, data = Header.unpack(payload.data, shape[0])
+    header, data = Header.unpack(payload, shape[0])
     compile_loops(compilation.for_decoding(model.device.type == "cpu"))
-    picture = CodedPicture.blank(header.step, *shape)
+    picture = CodedPicture.blank(header.step, *shape, header.scaling)
     work = reconstruction.Reconstructor.new(model.tables, picture)
     parsed = syntax.read(model.tables, picture, data)
     follow(parsed, lambda span: reconstruction.reconstruct_ctus(work, *span))
@@ -39,8 +39,8 @@ def reconstruct(payload: Payload, shape: Shape, model: Model) -> tuple[Header, C
 
 def parse(payload: Payload, shape: Shape, model: Model) -> CodedPicture:
     """The picture's units and levels, without its samples."""
-    header, data = Header.unpack(payload.data, shape[0])
-    picture = CodedPicture.blank(header.step, *shape)
+    header, data = Header.unpack(payload, shape[0])
+    picture = CodedPicture.blank(header.step, *shape, header.scaling)
     for _ in syntax.read(model.tables, picture, data):
         pass
     return picture

@@ -17,6 +17,7 @@ from vqtorch.codecs.cpvq.format import constants, context_model
 from vqtorch.codecs.cpvq.format.geometry import SIDES, reference_count
 from vqtorch.codecs.cpvq.format.post_filter import reference
 from vqtorch.codecs.cpvq.format.post_filter.constants import MAX_ACTIVATION
+from vqtorch.codecs.cpvq.format.quantization import scan_bands
 from vqtorch.codecs.cpvq.format.tables import ClassTables, Network, Tables
 from vqtorch.errors import ModelError
 from vqtorch.io.checkpoints import Checkpoint
@@ -42,10 +43,12 @@ class Classes(NamedTuple):
 
     def as_tables(self, first: int) -> ClassTables:
         """`first` is the number of the first of them."""
+        orders, transforms = _array(self.orders), _array(self.transforms)
         return ClassTables(
             predictors=_array(self.predictors),
-            transforms=_array(self.transforms),
-            orders=_array(self.orders),
+            transforms=transforms,
+            orders=orders,
+            bands=scan_bands(orders, transforms, len(self.cosines)),
             scales=_array(self.scales),
             cosines=_array(self.cosines).astype(np.float64),
             lines=self.lines,
@@ -73,10 +76,8 @@ class Model:
         for name, shape in context_model.network_shapes(class_count, alpha_count).items():
             _check_network(checkpoint, name, shape)
         _check_filter(checkpoint)
-        _require(
-            not any(t.is_floating_point() or t.ndim > 4 for t in checkpoint.tensors.values()),
-            "tensors",
-        )
+        for tensor in checkpoint.tensors.values():
+            _require(not tensor.is_floating_point() and tensor.ndim <= 4, "tensors")
         return cls(checkpoint.tensors)
 
     def to(self, device: torch.device) -> "Model":
@@ -163,9 +164,8 @@ def _check_classes(checkpoint: Checkpoint, side: int) -> int:
     )
     _require(count <= constants.MAX_CLASSES and classes.lines > 0, f"{side}×{side} classes")
     _require(klt_size % LANES == 0 and klt_size <= side**2, f"{side}×{side} classes")
-    _require(
-        (classes.orders.sort(1).values == torch.arange(side**2)).all(), f"{side}×{side} classes"
-    )
+    is_permutation = classes.orders.sort(1).values == torch.arange(side**2)
+    _require(is_permutation.all(), f"{side}×{side} scan orders")
     return count
 
 
@@ -183,10 +183,8 @@ def _check_entropy_tables(checkpoint: Checkpoint) -> None:
     for name in ("sigmoid", "exponential"):
         table = checkpoint.tensor(name, torch.int32, context_model.LOGIT_STEPS)
         _require(_within(table, 1, CERTAIN - 1), "entropy tables")
-    _require(
-        _within(checkpoint.tensor("paces", torch.uint8, 2), *constants.ADAPTATION_SHIFTS),
-        "entropy tables",
-    )
+    rates = checkpoint.tensor("paces", torch.uint8, 2)
+    _require(_within(rates, *constants.ADAPTATION_SHIFTS), "adaptation rates")
 
 
 def _check_network(checkpoint: Checkpoint, name: str, shape: context_model.NetworkShape) -> None:
@@ -204,10 +202,8 @@ def _check_filter(checkpoint: Checkpoint) -> None:
     )
     _require(len(shifts) in range(4, constants.MAX_FILTER_LAYERS + 1, 2), "filter layers")
     _require(_within(shifts, *constants.FILTER_SHIFTS), "filter layers")
-    _require(
-        all(n % LANES == 0 and n <= constants.MAX_FILTER_CHANNELS for n in (features, width)),
-        "filter layers",
-    )
+    for count in (features, width):
+        _require(count % LANES == 0 and count <= constants.MAX_FILTER_CHANNELS, "filter layers")
     shapes = reference.layer_shapes(features, width, reference.depth_of(len(shifts)))
     for n, (inputs, outputs, side) in enumerate(shapes):
         weights = checkpoint.tensor(f"filter/{n}/weights", torch.int16, outputs, inputs, side, side)

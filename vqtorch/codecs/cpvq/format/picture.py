@@ -13,6 +13,7 @@ from vqtorch.codecs.cpvq.format.geometry import (
     Block,
     area_of,
 )
+from vqtorch.codecs.cpvq.format.quantization import Quantization, Scaling
 from vqtorch.jit import Array, Bundle, compiled
 
 # What a 4×4 unit remembers of its block.
@@ -20,7 +21,8 @@ LOG2_SIZE = 0
 CLASS = 1  # the class's number, which counts through all the sizes
 ALPHA = 2  # the index of its chroma-from-luma α
 ACTIVITY = 3  # the logarithm of its levels' mean magnitude
-UNIT_FIELDS = 4
+GRADE = 4  # of its step
+UNIT_FIELDS = 5
 
 CTUS_AT_ONCE = 64
 
@@ -36,17 +38,21 @@ class Span(NamedTuple):
 class CodedPicture(Bundle):
     """P is 1 or 3. H and W are the image's sides, rounded up to whole CTUs."""
 
-    step: int  # of the quantizer
+    step: int  # of the quantizer, before any scaling
+    quantization: Quantization
     units: Annotated[Array, "int16 [P, ⌈height/4⌉, ⌈width/4⌉, UNIT_FIELDS]"]
     levels: Annotated[Array, "int16 [P, H·W]"]  # quantized coefficients, in coding order
     samples: Annotated[Array, "int16 [P, H, W]"]  # reconstructed, before the post-filter
 
     @classmethod
-    def blank(cls, step: int, planes: int, height: int, width: int) -> "CodedPicture":
+    def blank(
+        cls, step: int, planes: int, height: int, width: int, scaling: Scaling | None = None
+    ) -> "CodedPicture":
         units = np.zeros((planes, -(-height // UNIT), -(-width // UNIT), UNIT_FIELDS), np.int16)
         samples = np.zeros((planes, height + -height % CTU, width + -width % CTU), np.int16)
         levels = np.zeros((planes, samples[0].size), np.int16)
-        return cls(step, units, levels, samples)
+        quantization = Quantization.new(step, scaling or Scaling.flat(planes), *samples.shape[1:])
+        return cls(step, quantization, units, levels, samples)
 
     @property
     def grid(self) -> tuple[int, int]:

@@ -31,6 +31,7 @@ from vqtorch.codecs.cpvq.format.picture import (
     levels_of,
     unit_at,
 )
+from vqtorch.codecs.cpvq.format.quantization import grade_of
 from vqtorch.codecs.cpvq.format.tables import Tables, classes_for
 from vqtorch.jit import Array, Bundle, compiled
 
@@ -98,12 +99,14 @@ def _add_residual(work: Reconstructor, block: Block, class_index: int, secondary
     classes = classes_for(work.tables, block)
     order = classes.orders[class_index]
     levels = levels_of(work.picture, block)
+    steps = work.picture.quantization.steps[block.plane, grade_of(work.picture.quantization, block)]
     spectrum = work.spectrum
     for frequency in range(len(levels)):
         spectrum[frequency] = 0
-    for position in range(len(levels)):
+    for position in range(0 if _all_zeros(levels) else len(levels)):
         if levels[position] != 0:
-            value = _clamp(np.float64(levels[position] * work.picture.step), MAX_COEFFICIENT)
+            step = steps[classes.bands[class_index, position]]
+            value = _clamp(np.float64(levels[position] * step), MAX_COEFFICIENT)
             if position < len(secondary):
                 add_scaled(secondary, value, classes.transforms[class_index, position])
             else:
@@ -122,12 +125,13 @@ def _inverse_dct_of_rows(work: Reconstructor, cosines: Array) -> int:
         row = work.rows[u * side : (u + 1) * side]
         for x in range(side):
             row[x] = 0
-        for v in range(side):
-            if work.spectrum[u * side + v] != 0:
-                add_scaled(row, work.spectrum[u * side + v], cosines[v])
-                used_rows = u + 1
-        for x in range(side):
-            row[x] = _round_shift(row[x], TRANSFORM_BITS)
+        if not _all_zeros(work.spectrum[u * side : (u + 1) * side]):
+            used_rows = u + 1
+            for v in range(side):
+                if work.spectrum[u * side + v] != 0:
+                    add_scaled(row, work.spectrum[u * side + v], cosines[v])
+            for x in range(side):
+                row[x] = _round_shift(row[x], TRANSFORM_BITS)
     return used_rows
 
 
@@ -148,6 +152,15 @@ def _inverse_dct_of_columns(
         for x in range(side):
             detail = _round_shift(line[x], TRANSFORM_BITS + EXTRA_COEFFICIENT_BITS)
             out[x] = _clamp(detail + (mean + intra.from_luma(alpha, luma[x])), MAX_SAMPLE)
+
+
+@compiled(inline=True)
+def _all_zeros(values: Array) -> bool:
+    """Without a branch, so that it vectorises."""
+    count = 0
+    for n in range(len(values)):
+        count += values[n] != 0
+    return count == 0
 
 
 @compiled(inline=True)

@@ -3,6 +3,7 @@
 Each `_code_...` function takes a value and returns it. A writer codes the value that it is given. A
 reader ignores that, and returns what it has read.
 
+    picture:   the step map, if it has one; then for each plane, the quadtree of each CTU
     quadtree:  split flag, unless it is 4×4; then four quadtrees, or a block
     block:     class; α, in planes 1 and 2; levels in the class's scan order
 
@@ -14,7 +15,7 @@ from collections.abc import Iterator
 
 from vqtorch.bitstream import ranges
 from vqtorch.bitstream.ranges import Stream
-from vqtorch.codecs.cpvq.format import binarization, context_model, symbol_log
+from vqtorch.codecs.cpvq.format import binarization, context_model, step_map, symbol_log
 from vqtorch.codecs.cpvq.format.context_model import Contexts, History
 from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE, Block, quarter, size_index
 from vqtorch.codecs.cpvq.format.picture import (
@@ -66,6 +67,7 @@ def _code_picture(
     for log in logs:
         log.clear()
     coder = Coder(Contexts.new(tables, picture), stream, *logs)
+    step_map.code(stream, picture.quantization)
     for span in picture.spans():
         if span.start == 0:  # of a plane
             coder.contexts.reset_adaptation()

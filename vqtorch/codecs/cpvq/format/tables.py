@@ -16,6 +16,7 @@ class ClassTables(Bundle):
     transforms: Annotated[Array, "int16 [K, M, M]"]
     orders: Annotated[Array, "int16 [K, n²]"]
     scales: Annotated[Array, "uint8 [K, n²]"]
+    bands: Annotated[Array, "uint8 [K, n²]"]  # of each scan position: see `quantization.py`
     cosines: Annotated[Array, "float64 [n, n]"]
     lines: int  # of reference samples
     first: int  # a class's number is this plus its index

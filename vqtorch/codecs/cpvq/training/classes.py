@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vqtorch.codecs.cpvq.encoder.cost_model import CostModel, spectra
+from vqtorch.codecs.cpvq.encoder.cost_model import CostModel, Steps, spectra
 from vqtorch.codecs.cpvq.encoder.settings import NOISE
 from vqtorch.codecs.cpvq.format.constants import (
     COEFFICIENT_SCALE,
@@ -122,7 +122,7 @@ class TrainingSet:
         assignments = [counts[:0]]  # there may be no blocks at all
         totals = self.patches.new_tensor([0, len(self.patches)])
         for step, part in zip(steps.tolist(), self.patches.split(counts.tolist()), strict=False):
-            costs, indices = cost_model.cheapest(part, step, 1)
+            costs, indices = cost_model.cheapest(part, Steps(step), 1)
             assignments.append(indices[:, 0])
             totals[0] += costs.sum()
         cost, count = self.group.sum(totals)

@@ -137,7 +137,8 @@ def examples_of(tile: CodedTile) -> Examples:
     picture, device = tile.picture, tile.source.device
     samples = torch.from_numpy(picture.samples).to(device)
     units = torch.from_numpy(picture.units).to(device)
-    inputs = reference.inputs(reference.Tile(samples, units, picture.step))
+    block_steps = torch.from_numpy(picture.quantization.block_steps)
+    inputs = reference.inputs(reference.Tile(samples, units, picture.step, block_steps))
     error = (tile.source - samples) * (
         c.OUTPUT_ONE * COEFFICIENT_SCALE / SAMPLE_SCALE / picture.step
     )

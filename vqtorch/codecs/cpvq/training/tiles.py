@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vqtorch.codecs.cpvq.encoder import colour, patches
+from vqtorch.codecs.cpvq.encoder import patches, tunes
 from vqtorch.codecs.cpvq.encoder.search import search
 from vqtorch.codecs.cpvq.encoder.settings import Effort, step_of
 from vqtorch.codecs.cpvq.format.geometry import CTU, LOG2_SIZES, UNIT
@@ -81,11 +81,10 @@ def coded_tiles(
 
     def coded(image: Tensor) -> CodedTile:
         view = _random_view(split_alpha(image)[0], side, random)
-        planes = colour.to_planes(view, colour.fit(view))
+        source = tunes.for_psnr(view)
+        whole_ctus = source._replace(size=(source.planes.shape[1], source.planes.shape[2]))
         step = step_of(float(torch.empty(1).uniform_(*QUALITIES, generator=random)))
-        return CodedTile(
-            planes, search(planes, (planes.shape[1], planes.shape[2]), step, model, EFFORT)
-        )
+        return CodedTile(source.planes, search([whole_ctus], step, model, EFFORT)[0])
 
     due = 1 - float(torch.rand(1, generator=random))
     done = 0

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vqtorch.codecs.cpvq.format.geometry import UNIT
 from vqtorch.codecs.cpvq.format.header import Header
 from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import constants as c
@@ -66,7 +67,7 @@ def _for_loops(tile: Tile) -> loops.TileArrays:
     return loops.TileArrays(
         samples=np.ascontiguousarray(tile.samples.numpy()),
         units=np.ascontiguousarray(tile.units.numpy()),
-        reciprocal=(1 << c.RECIPROCAL_BITS) // tile.step,
+        reciprocals=(1 << c.RECIPROCAL_BITS) // tile.block_steps.numpy(),
         step_channel=c.step_channel(tile.step),
         unit_row=tile.unit_row,
         unit_column=tile.unit_column,
@@ -85,18 +86,20 @@ def _arranged(layer: Layer) -> loops.PackedLayer:
 
 
 def to_pixels(picture: CodedPicture, correction: Tensor, header: Header) -> Tensor:
-    planes, height, width = picture.samples.shape
+    planes = len(picture.samples)
+    height, width = (UNIT * count for count in picture.grid)
     job = loops.Output(
         samples=picture.samples,
         correction=correction.numpy(),
-        gains=picture.step * np.array(header.strengths, np.int64),
+        units=picture.units,
+        gains=np.array(header.strengths)[:, None] * picture.quantization.block_steps,
         means=np.array(header.colour.means, np.int64),
         matrix=np.array(header.colour.matrix, np.int64).reshape(planes, planes),
-        image=np.empty(picture.samples.shape, np.uint8),
+        image=np.empty((planes, height, width), np.uint8),
     )
 
     def work(_: int, rows: slice) -> None:
-        loops.to_pixels(job, np.empty(width, np.int64), rows.start, rows.stop)
+        loops.to_pixels(job, np.empty((planes + 1, width), np.int64), rows.start, rows.stop)
 
     run_parts(height, count_parts(job.image.size, SAMPLES_OF_A_PART), work)
     return torch.from_numpy(job.image)

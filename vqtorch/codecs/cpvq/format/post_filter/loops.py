@@ -8,7 +8,9 @@ from typing import Annotated
 
 from vqtorch.codecs.cpvq.format.arithmetic import clamp, round_shift
 from vqtorch.codecs.cpvq.format.constants import COLOUR_BITS, MAX_SAMPLE, SAMPLE_SCALE
-from vqtorch.codecs.cpvq.format.picture import ACTIVITY, LOG2_SIZE
+from vqtorch.codecs.cpvq.format.geometry import UNIT
+from vqtorch.codecs.cpvq.format.intra import add_scaled
+from vqtorch.codecs.cpvq.format.picture import ACTIVITY, GRADE, LOG2_SIZE
 from vqtorch.codecs.cpvq.format.post_filter import constants as c
 from vqtorch.jit import Array, Bundle, compiled
 from vqtorch.jit.simd import LANES, Lanes, maximum, minimum, splat
@@ -26,7 +28,7 @@ Map = Annotated[Array, "int16 [h + 2, w + 2, channels]"]
 class TileArrays(Bundle):
     samples: Annotated[Array, "int16 [P, 4R, 4C]"]
     units: Annotated[Array, "int16 [P, R, C, UNIT_FIELDS]"]
-    reciprocal: int  # of the step
+    reciprocals: Annotated[Array, "int64 [P, GRADES]"]  # of the blocks' steps
     step_channel: int
     unit_row: int  # where it starts in the picture
     unit_column: int
@@ -43,10 +45,11 @@ class PackedLayer(Bundle):
 class Output(Bundle):
     samples: Annotated[Array, "int16 [P, H, W]"]
     correction: Annotated[Array, "int16 [P, H, W]"]
-    gains: Annotated[Array, "int64 [P]"]  # each plane's strength times the step
-    means: Annotated[Array, "int64 [C]"]
-    matrix: Annotated[Array, "int64 [C, P]"]
-    image: Annotated[Array, "uint8 [C, H, W]"]
+    units: Annotated[Array, "int16 [P, R, C, UNIT_FIELDS]"]
+    gains: Annotated[Array, "int64 [P, GRADES]"]  # the plane's strength times the block's step
+    means: Annotated[Array, "int64 [channels]"]
+    matrix: Annotated[Array, "int64 [channels, P]"]
+    image: Annotated[Array, "uint8 [channels, 4R, 4C]"]
 
 
 @compiled(allocates=False)
@@ -93,9 +96,10 @@ def _fill_details(tile: TileArrays, plane: int, row: int, sums: Array, out: Arra
     """Each sample less the local mean, in 64ths of a step."""
     for x in range(len(sums) - 2):
         blur = sums[x] + 2 * sums[x + 1] + sums[x + 2]
+        reciprocal = tile.reciprocals[plane, tile.units[plane, row >> 1, x >> 1, GRADE]]
         for k in range(c.GROUP):
             sample = tile.samples[plane, 2 * row + (k >> 1), 2 * x + (k & 1)]
-            detail = round_shift((c.BLUR_WEIGHT * sample - blur) * tile.reciprocal, c.DETAIL_SHIFT)
+            detail = round_shift((c.BLUR_WEIGHT * sample - blur) * reciprocal, c.DETAIL_SHIFT)
             out[x + 1, c.GROUP * plane + k] = clamp(detail, c.MAX_ACTIVATION)
 
 
@@ -232,20 +236,32 @@ def to_planes(
 
 
 @compiled(allocates=False)
-def to_pixels(job: Output, sums: Annotated[Array, "int64 [W]"], top: int, bottom: int) -> None:
-    """Add the correction and undo the colour transform. `sums` is working memory."""
+def to_pixels(
+    job: Output, lines: Annotated[Array, "int64 [P + 1, 4C]"], top: int, bottom: int
+) -> None:
+    """Add the correction and undo the colour transform. `lines` is working memory."""
+    planes = len(job.samples)
+    sums = lines[planes]
     for row in range(top, bottom):
-        for channel in range(len(job.image)):
+        for plane in range(planes):
+            _correct(job, plane, row, lines[plane])
+        for channel in range(planes):
             for x in range(len(sums)):
                 sums[x] = 0
-            for plane in range(len(job.samples)):
-                samples, correction = job.samples[plane, row], job.correction[plane, row]
-                gain = job.gains[plane]
-                share = job.matrix[channel, plane]
-                for x in range(len(sums)):
-                    filtered = samples[x] + round_shift(correction[x] * gain, c.GAIN_BITS)
-                    sums[x] += share * clamp(filtered, MAX_SAMPLE)
+            for plane in range(planes):
+                add_scaled(sums, job.matrix[channel, plane], lines[plane])
             mean = job.means[channel]
             pixels = job.image[channel, row]
             for x in range(len(sums)):
                 pixels[x] = min(max(mean + round_shift(sums[x], _PIXEL_SHIFT), 0), 255)
+
+
+@compiled(inline=True)
+def _correct(job: Output, plane: int, row: int, out: Array) -> None:
+    """One row of a plane's filtered samples."""
+    samples, correction = job.samples[plane, row], job.correction[plane, row]
+    units = job.units[plane, row // UNIT]
+    for column in range(len(units)):
+        gain = job.gains[plane, units[column, GRADE]]
+        for x in range(UNIT * column, UNIT * column + UNIT):
+            out[x] = clamp(samples[x] + round_shift(correction[x] * gain, c.GAIN_BITS), MAX_SAMPLE)

@@ -1,6 +1,6 @@
 """The post-filter's definition, in torch. It gives the same integers on every device."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,11 +8,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.codecs.cpvq.format.constants import MAX_SAMPLE
+from vqtorch.codecs.cpvq.format.geometry import UNIT
 from vqtorch.codecs.cpvq.format.header import Header
-from vqtorch.codecs.cpvq.format.picture import ACTIVITY, LOG2_SIZE, CodedPicture
+from vqtorch.codecs.cpvq.format.picture import ACTIVITY, GRADE, LOG2_SIZE, CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import constants as c
 
 STRIP = 256  # rows that are held in float64 at once
+
+Strip = tuple[slice, slice, slice]
 
 
 class Layer(NamedTuple):
@@ -26,7 +29,8 @@ class Tile(NamedTuple):
 
     samples: Tensor  # int16 [P, 4R, 4C]
     units: Tensor  # int16 [P, R, C, UNIT_FIELDS]
-    step: int
+    step: int  # the picture's
+    block_steps: Tensor  # int64 [P, GRADES]
     unit_row: int = 0  # where it starts in the picture
     unit_column: int = 0
 
@@ -74,9 +78,17 @@ def _details(tile: Tile) -> Tensor:
     blur = blur[:, :-2] + 2 * blur[:, 1:-1] + blur[:, 2:]
     blur = blur[..., :-2] + 2 * blur[..., 1:-1] + blur[..., 2:]
     details = groups.mul_(c.BLUR_WEIGHT).sub_(blur[:, None]).double()
-    reciprocal = (1 << c.RECIPROCAL_BITS) // tile.step
-    details.mul_(reciprocal / (1 << c.DETAIL_SHIFT)).add_(0.5).floor_()
+    reciprocals = (1 << c.RECIPROCAL_BITS) // tile.block_steps
+    gains = _by_place(reciprocals.double() / (1 << c.DETAIL_SHIFT), tile.units, UNIT // 2)
+    details.mul_(gains[:, None]).add_(0.5).floor_()
     return details.clamp_(-c.MAX_ACTIVATION, c.MAX_ACTIVATION)
+
+
+def _by_place(values: Tensor, units: Tensor, across: int) -> Tensor:
+    """From a value for each plane and grade, to one for each of `across`² places in every unit."""
+    grades = units[..., GRADE].flatten(1).long()
+    of_units = values.to(units.device).gather(1, grades).view(units.shape[:3])
+    return of_units.repeat_interleave(across, 1).repeat_interleave(across, 2)
 
 
 def _fill_side_info(out: Tensor, tile: Tile) -> None:
@@ -119,13 +131,24 @@ def _convolve(x: Tensor, layer: Layer) -> Tensor:
     return sums.view(-1, *x.shape[1:]).mul_(2.0**-layer.shift).round_()
 
 
+def strips(picture: CodedPicture, device: torch.device) -> Iterator[tuple[Strip, Tensor, Tensor]]:
+    """The picture, some rows of units at a time: where they are, their samples and steps."""
+    steps = torch.from_numpy(picture.quantization.block_steps).float()
+    top = 0
+    for units in torch.from_numpy(picture.units).split(STRIP // UNIT, 1):
+        _, rows, columns, _ = units.shape
+        where = slice(None), slice(top, top + UNIT * rows), slice(UNIT * columns)
+        samples = torch.from_numpy(picture.samples)[where].to(device)
+        yield where, samples, _by_place(steps, units.to(device), UNIT)
+        top += UNIT * rows
+
+
 def to_pixels(picture: CodedPicture, correction: Tensor, header: Header) -> Tensor:
     """float64 holds every sum."""
-    strengths = correction.new_tensor(header.strengths, dtype=torch.float64)
-    gains = (strengths * picture.step / (1 << c.GAIN_BITS))[:, None, None]
-    samples = torch.from_numpy(picture.samples)
-    strips = []
-    for strip, change in zip(samples.split(STRIP, 1), correction.split(STRIP, 1), strict=True):
-        filtered = (change * gains).add_(0.5).floor_().add_(strip.to(change.device))
-        strips.append(header.colour.to_image(filtered.clamp_(-MAX_SAMPLE, MAX_SAMPLE)))
-    return torch.cat(strips, 1)
+    strengths = correction.new_tensor(header.strengths, dtype=torch.float64)[:, None, None]
+    parts = []
+    for where, samples, steps in strips(picture, correction.device):
+        gains = strengths / (1 << c.GAIN_BITS) * steps
+        filtered = (correction[where] * gains).add_(0.5).floor_().add_(samples)
+        parts.append(header.colour.to_image(filtered.clamp_(-MAX_SAMPLE, MAX_SAMPLE)))
+    return torch.cat(parts, 1)

@@ -21,6 +21,7 @@ def correction(picture: CodedPicture, layers: list[Layer]) -> Tensor:
     device = layers[0].weights.device
     samples, units = torch.from_numpy(picture.samples), torch.from_numpy(picture.units)
     out = torch.zeros_like(samples, device=device)
+    block_steps = torch.from_numpy(picture.quantization.block_steps)
     margin = len(layers) // 2  # in units: all that an output can see
     rows, columns = (spans(count, TILE_UNITS, margin) for count in picture.grid)
     for y, x in product(rows, columns):
@@ -28,6 +29,7 @@ def correction(picture: CodedPicture, layers: list[Layer]) -> Tensor:
             samples=samples[:, y.seen(UNIT), x.seen(UNIT)],
             units=units[:, y.seen(1), x.seen(1)],
             step=picture.step,
+            block_steps=block_steps,
             unit_row=y.before,
             unit_column=x.before,
         )
@@ -37,7 +39,7 @@ def correction(picture: CodedPicture, layers: list[Layer]) -> Tensor:
 
 
 def to_pixels(picture: CodedPicture, correction: Tensor, header: Header) -> Tensor:
-    """Add the correction and undo the colour transform: uint8 [C, H, W], in whole CTUs."""
+    """Add the correction and undo the colour transform: uint8 [C, H, W], in whole units."""
     return _backend(correction.device).to_pixels(picture, correction, header)
 
 

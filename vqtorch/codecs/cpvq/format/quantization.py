@@ -1,0 +1,125 @@
+"""The quantization step of each coefficient.
+
+In version 1 of the format it is one step for the whole picture. Version 2 can scale that by place
+and by frequency, as HEVC does with a delta QP and a scaling list:
+
+    step = the picture's step · 2^((the block's grade · spacing + weight[plane][band]) / 8)
+
+- The *step map* has a grade, from 0 to 15, for each 16×16 samples. The planes share it.
+- A coefficient's *band* is the logarithm of its spatial frequency, whatever the block's size.
+"""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, MAX_BUCKETED
+from vqtorch.codecs.cpvq.format.geometry import CTU, SIZE_COUNT, Block, size_index
+from vqtorch.jit import Array, Bundle, compiled, int64
+
+LOG2_MAP_CELL = 4
+MAP_CELL = 1 << LOG2_MAP_CELL
+GRADES = 16
+
+# A band is the bucket of u² + v², for the frequency (u, v) as a 32×32 block would number it. So
+# eight bands are an octave. The file gives the weights of every eighth band, its knots.
+KNOTS = 6
+BANDS_FOR_A_KNOT = 8
+BANDS = BANDS_FOR_A_KNOT * (KNOTS - 1)
+MIDDLE_BAND = 24  # a third of the Nyquist frequency. Its step is "the block's step".
+
+EIGHTHS = 8  # of an octave: the unit of weights and of the spacing
+MAX_STEP = (1 << 16) - 1
+_POWER_BITS = 14
+_POWERS = np.array([16384, 17867, 19484, 21247, 23170, 25268, 27554, 30048])  # 2^(n/8)
+_MOST_OCTAVES = 8  # either way
+
+
+class Scaling(NamedTuple):
+    """What a version-2 header says. All zeros is version 1."""
+
+    spacing: int  # between two grades; 0 if there is no step map
+    knots: tuple[tuple[int, ...], ...]  # [P, KNOTS]
+
+    @classmethod
+    def flat(cls, planes: int) -> "Scaling":
+        return cls(0, ((0,) * KNOTS,) * planes)
+
+    def steps(self, step: int) -> np.ndarray:
+        """int64 [P, GRADES, BANDS]."""
+        knots = np.array(self.knots, np.int64)
+        knot, past = np.divmod(np.arange(BANDS), BANDS_FOR_A_KNOT)
+        weights = (knots[:, knot] * (BANDS_FOR_A_KNOT - past) + knots[:, knot + 1] * past + 4) >> 3
+        exponents = self.spacing * np.arange(GRADES)[:, None] + weights[:, None]
+        most = EIGHTHS * _MOST_OCTAVES
+        octaves, eighths = np.divmod(exponents.clip(-most, most) + most, EIGHTHS)
+        shift = _POWER_BITS + _MOST_OCTAVES
+        steps = ((step * _POWERS[eighths] << octaves) + (1 << (shift - 1))) >> shift
+        return np.ascontiguousarray(steps.clip(1, MAX_STEP), np.int64)
+
+
+def frequency_bands(side: int) -> np.ndarray:
+    """Of each DCT coefficient of a block, int64 [n²]."""
+    squares = (np.arange(side) * (CTU // side)) ** 2
+    return BUCKETS[(squares[:, None] + squares).flatten()].astype(np.int64)
+
+
+def scan_bands(orders: np.ndarray, transforms: np.ndarray, side: int) -> np.ndarray:
+    """Of each scan position of each class, uint8 [K, n²].
+
+    A KLT vector mixes frequencies. Its band is the mean of theirs, by its energy in each.
+    """
+    bands = frequency_bands(side)[orders]
+    size = transforms.shape[1]
+    energies = np.square(transforms, dtype=np.int64)
+    totals = energies.sum(2).clip(1)
+    weighted = (energies @ bands[:, :size, None])[..., 0]
+    bands[:, :size] = (2 * weighted + totals) // (2 * totals)
+    return bands.astype(np.uint8)
+
+
+class Quantization(Bundle):
+    """Of one picture."""
+
+    spacing: int
+    steps: Annotated[Array, "int64 [P, GRADES, BANDS]"]
+    buckets: Annotated[Array, "uint8 [P, GRADES, BANDS]"]  # of the steps, in quarters of a level
+    step_map: Annotated[Array, "uint8 [H/16, W/16]"]
+    grades: Annotated[Array, "uint8 [sizes, H/16, W/16]"]  # of a block of each size that is there
+
+    @classmethod
+    def new(cls, step: int, scaling: Scaling, height: int, width: int) -> "Quantization":
+        """With a step map of zeros, for planes of some size in whole CTUs."""
+        steps = scaling.steps(step)
+        shape = height // MAP_CELL, width // MAP_CELL
+        return cls(
+            spacing=scaling.spacing,
+            steps=steps,
+            buckets=BUCKETS[np.minimum(steps >> 4, MAX_BUCKETED)],
+            step_map=np.zeros(shape, np.uint8),
+            grades=np.zeros((SIZE_COUNT, *shape), np.uint8),
+        )
+
+    @property
+    def block_steps(self) -> np.ndarray:
+        """int64 [P, GRADES]."""
+        return self.steps[..., MIDDLE_BAND].copy()
+
+    def update_grades(self) -> None:
+        """After a change to the step map.
+
+        A 32×32 block covers four cells. Its grade lies halfway between their mean and their least,
+        since error shows most where the finest step was wanted.
+        """
+        self.grades[:] = self.step_map
+        rows, columns = self.step_map.shape
+        ctus = self.step_map.reshape(rows // 2, 2, columns // 2, 2)
+        pooled = (ctus.sum((1, 3)) + 4 * ctus.min((1, 3)) + 4) >> 3
+        self.grades[-1] = pooled.repeat(2, 0).repeat(2, 1)
+
+
+@compiled(inline=True)
+def grade_of(quantization: Quantization, block: Block) -> int:
+    row = block.y >> LOG2_MAP_CELL
+    column = block.x >> LOG2_MAP_CELL
+    return int64(quantization.grades[size_index(block), row, column])
