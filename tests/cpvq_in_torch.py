@@ -9,32 +9,23 @@ import torch
 from vqtorch.codecs.cpvq.encoder import patches
 from vqtorch.codecs.cpvq.format import constants, decoder
 from vqtorch.codecs.cpvq.format.constants import MAX_COEFFICIENT, MAX_SAMPLE, TRANSFORM_BITS
-from vqtorch.codecs.cpvq.format.geometry import CTU_UNITS, LOG2_SIZES, UNIT, z_order
-from vqtorch.codecs.cpvq.format.header import Header
+from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, UNIT, z_order
 from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, GRADE, LOG2_SIZE
 from vqtorch.codecs.cpvq.format.post_filter import reference
 
-Z_ORDER = [[z_order(row, column) for column in range(CTU_UNITS)] for row in range(CTU_UNITS)]
+Z_ORDER = [[z_order(row, column) for column in range(16)] for row in range(16)]
 
 
 def decode(payload, shape, model):
     """Only the parsing is compiled."""
-    header, _ = Header.unpack(payload, shape[0])
-    picture = decoder.parse(payload, shape, model)
+    (header,), (picture,) = decoder.reconstruct([payload], shape, model)
     picture.samples[:] = reconstruct(model, picture).cpu().numpy()
-    pixels = reference.to_pixels(picture, correction(picture, model), header)
-    return pixels[:, : shape[1], : shape[2]]
-
-
-def correction(picture, model):
-    """The post-filter's, with the whole picture as one tile."""
-    height, width = (UNIT * count for count in picture.grid)
-    samples, units = torch.from_numpy(picture.samples), torch.from_numpy(picture.units)
-    block_steps = torch.from_numpy(picture.quantization.block_steps)
-    tile = reference.Tile(samples[:, :height, :width], units, picture.step, block_steps)
-    out = torch.zeros_like(samples, device=model.device)
-    out[:, :height, :width] = reference.correction(tile, model.filter_layers)
-    return out
+    whole = reference.Tile.of([picture])
+    correction = reference.correction(whole, model.filter_layers)
+    if header.filter_map is not None:
+        filtered = reference.spread(torch.from_numpy(header.filter_map), 64).to(model.device)
+        correction *= filtered[: correction.shape[2], : correction.shape[3]]
+    return reference.to_pixels(whole, correction, [header])[0, :, : shape[1], : shape[2]]
 
 
 def reconstruct(model, picture):
@@ -43,39 +34,40 @@ def reconstruct(model, picture):
     levels = torch.from_numpy(picture.levels).to(model.device).long()
     steps = torch.from_numpy(picture.quantization.steps).to(model.device)
     samples = units.new_zeros(picture.samples.shape)
+    grid = patches.Grid(*picture.grid, picture.ctu)
     for plane in range(len(samples)):
-        for log2_size, places, values in batches(units[plane], levels[plane]):
+        for log2_size, places, values in batches(units[plane], levels[plane], picture.ctu):
             tables = model.tables.classes[LOG2_SIZES.index(log2_size)]
             unit = units[plane][tuple(places.T)]
             bands = torch.from_numpy(tables.bands).to(unit)[unit[:, CLASS] - tables.first]
             values = values * steps[plane, unit[:, GRADE, None], bands]
-            reconstruct_blocks(model, samples, units, plane, log2_size, places, values)
+            reconstruct_blocks(model, samples, units, grid, plane, log2_size, places, values)
     return samples.short()
 
 
-def batches(units, levels):
+def batches(units, levels, ctu):
     """Of one plane, in an order that has each block's references ready."""
-    ctus_across = -(-units.shape[1] // CTU_UNITS)
+    ctu_units = ctu // UNIT
+    ctus_across = -(-units.shape[1] // ctu_units)
     found = []
-    for log2_size in LOG2_SIZES:
+    for log2_size in range(2, ctu.bit_length()):
         places = patches.blocks_of_size(units[..., LOG2_SIZE], log2_size)
-        ctu_row, ctu_column = (places // CTU_UNITS).T
-        z = places.new_tensor(Z_ORDER)[tuple(places.T % CTU_UNITS)]
-        offsets = UNIT**2 * ((ctu_row * ctus_across + ctu_column) * CTU_UNITS**2 + z)
+        ctu_row, ctu_column = (places // ctu_units).T
+        z = places.new_tensor(Z_ORDER)[tuple(places.T % ctu_units)]
+        offsets = UNIT**2 * ((ctu_row * ctus_across + ctu_column) * ctu_units**2 + z)
         values = levels.unfold(0, 4**log2_size, 1)[offsets]
-        turns = (2 * ctu_row + ctu_column) * CTU_UNITS**2 + z
+        turns = (2 * ctu_row + ctu_column) * ctu_units**2 + z
         for turn in turns.unique().tolist():
             found.append((turn, log2_size, places[turns == turn], values[turns == turn]))
     return [batch[1:] for batch in sorted(found, key=lambda batch: batch[:2])]
 
 
-def reconstruct_blocks(model, samples, units, plane, log2_size, places, values):
+def reconstruct_blocks(model, samples, units, grid, plane, log2_size, places, values):
     size_index, side = LOG2_SIZES.index(log2_size), 1 << log2_size
     classes, unit = model.classes[size_index], units[plane][tuple(places.T)]
     alpha = model.alphas[unit[:, ALPHA, None]]
     own, luma = (
-        patches.references(samples[n], units.shape[1:3], places, log2_size, classes.lines)
-        for n in (plane, 0)
+        patches.references(samples[n], grid, places, log2_size, classes.lines) for n in (plane, 0)
     )
     references = own - patches.from_luma(alpha, luma)
     mean = patches.reference_mean(references, side, classes.lines)

@@ -1,16 +1,16 @@
 #!/usr/bin/env bash
-# The recipe of checkpoints/cpvq-1.safetensors. Stopped, it goes on where it was when run again.
-# It takes about an hour on two cores.
+# The recipe of checkpoints/cpvq-2.safetensors. Stopped, it goes on where it was when run again.
+# It takes about an hour and a half on two cores.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 mapfile -t images < <(
-    for path in "${VQTORCH_DATA:-../shared/data}"/train/*; do
-        grep -qxF "${path##*/}" train/set-aside.txt || echo "$path"
+    for path in "${VQTORCH_DATA:-../shared/data}"/{train,train-large}/*; do
+        grep -qxF "${path##*/}" train/set-aside{,-large}.txt || echo "$path"
     done
 )
 torchrun --standalone --nproc-per-node 2 -m vqtorch train cpvq "${images[@]}" \
-    --output runs/cpvq/cpvq-1.safetensors --logdir runs/cpvq --resume --seed 0 \
-    --classes 128 --tiles 160 --sample 2500 --rounds 4 --steps 3 \
-    --filter-rounds 2 --filter-steps 5000 \
-    --credit "CID22 training set, Cloudinary, CC BY-SA 4.0"
+    --output runs/cpvq/cpvq-2.safetensors --logdir runs/cpvq --resume --seed 0 \
+    --classes 208 --tiles 110 --sample 2000 --rounds 5 --steps 3 \
+    --filter-rounds 8 --filter-steps 1200 \
+    --credit "CID22 training set, Cloudinary, CC BY-SA 4.0; CLIC 2025 validation set, Unsplash licence"

@@ -6,18 +6,19 @@ from pathlib import Path
 
 import typer
 
-from vqtorch.cli import options, terminal
+from vqtorch.cli import options, parallel, terminal
 from vqtorch.errors import Error, naming
 from vqtorch.io import files, kinds
 from vqtorch.limits import check_pixels
 
 Plan = dict[Path, Path]  # each input's output
+SizeOf = Callable[[Path], tuple[int, int] | None]  # as a file's header claims it, if it does
+
+PIXELS_AT_ONCE = 1 << 24  # of the files that are worked on side by side
 
 
 def check_size(
-    inputs: Sequence[files.PathLike],
-    max_pixels: int,
-    size_of: Callable[[Path], tuple[int, int] | None] = kinds.claimed_size,
+    inputs: Sequence[files.PathLike], max_pixels: int, size_of: SizeOf = kinds.claimed_size
 ) -> None:
     """Refuse a lone input that is too large at once, without the wait for torch.
 
@@ -80,21 +81,40 @@ def convert(
     doing: str,
     work: Callable[[Path, Path], tuple[Path, str]],
     folders: bool = False,
+    size_of: SizeOf | None = None,
 ) -> None:
     """Make an output for each input. A bad one is reported, the rest are done, the exit is 1.
 
-    With `folders`, an output that is one is left for `work` to judge.
+    With `folders`, an output that is one is left for `work` to judge. With `size_of`, several files
+    are done at once if they are all small.
     """
+    import torch
+
     inputs = {files.real(source) for source in plan}
 
-    def one(source: Path) -> None:
+    def one(source: Path) -> str:
         target = plan[source]
         if files.real(target) in inputs and files.real(target) != files.real(source):
             raise Error(f"{target}: is one of the inputs")
         if not (folders and target.is_dir()):
             files.check_free(target, force, [source])
         written, outcome = work(source, target)
-        terminal.result(f"{source} -> {written}: {outcome}")
+        return f"{source} -> {written}: {outcome}"
 
-    if terminal.each(list(plan), doing, one):
-        raise typer.Exit(1)
+    cores = torch.get_num_threads()
+    workers = min(cores, len(plan)) if size_of else 1
+    if size_of and workers > 1:
+        largest = max(_pixels(source, size_of) for source in plan)
+        workers = max(min(workers, PIXELS_AT_ONCE // largest), 1)
+    with parallel.working_ahead(one, list(plan), workers, cores) as outcome_of:
+        if terminal.each(list(plan), doing, lambda source: terminal.result(outcome_of(source))):
+            raise typer.Exit(1)
+
+
+def _pixels(path: Path, size_of: SizeOf) -> int:
+    """A file that does not say may be large. One that cannot be read will soon be reported."""
+    try:
+        size = size_of(path)
+    except (Error, OSError):
+        return 1
+    return max(size[0] * size[1], 1) if size else PIXELS_AT_ONCE

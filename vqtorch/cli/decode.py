@@ -89,7 +89,7 @@ def decode(
             plan[source] = Path(output) if len(plan) == 1 else target.with_suffix("")
         elif target != Path(output) and source in clips:
             plan[source] = target.with_suffix(".y4m")
-    batch.convert(plan, force, "decoding", work, folders=as_frames)
+    batch.convert(plan, force, "decoding", work, as_frames, None if clips else _claimed_size)
 
 
 def _claimed_size(path: Path) -> tuple[int, int] | None:

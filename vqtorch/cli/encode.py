@@ -34,6 +34,7 @@ def encode(
     ] = None,
     effort: options.Effort = None,
     tune: options.Tune = None,
+    fast_decode: options.FastDecode = False,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     method: Annotated[
@@ -106,7 +107,7 @@ def encode(
     codec = codec or ("video" if as_clips == plan.keys() else None)
     where = options.device(device, codec or codecs.DEFAULT)
     loaded = models.for_encoding(codec, model, where)
-    switches = options.switches(effort, tune, one_predictor, no_splitting)
+    switches = options.switches(effort, tune, fast_decode, one_predictor, no_splitting)
     options.check_switches(switches, [loaded])
     search = _given(method=method, block=block, radius=radius, subpel=subpel)
     of_clips = search | _given(key_interval=key_interval, frame_size=sides, fps=fps)
@@ -152,7 +153,7 @@ def encode(
     def work(source: Path, destination: Path) -> tuple[Path, str]:
         return destination, (clip if source in as_clips else image)(source, destination)
 
-    batch.convert(plan, force, "encoding", work)
+    batch.convert(plan, force, "encoding", work, size_of=None if as_clips else kinds.claimed_size)
 
 
 def _names_a_clip(inputs: list[str]) -> bool:

@@ -60,6 +60,7 @@ def codec(
     ] = 0.5,
     effort: options.Effort = None,
     tune: options.Tune = None,
+    fast_decode: options.FastDecode = False,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     span: options.Range = None,
@@ -77,7 +78,7 @@ def codec(
 
     where = _device(request, "eval codec")
     qualities = sorted(set(quality or contenders.QUALITIES))
-    switches = options.switches(effort, tune, one_predictor, no_splitting)
+    switches = options.switches(effort, tune, fast_decode, one_predictor, no_splitting)
     with options.usage():
         rivals = list(map(contenders.peer, _peers(peers, contenders)))
         for name in codec or []:

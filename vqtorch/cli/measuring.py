@@ -4,18 +4,16 @@ import json
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import typer
 
-from vqtorch.cli import batch, options, processes, terminal
+from vqtorch.cli import batch, options, parallel, processes, terminal
 from vqtorch.errors import naming
 from vqtorch.evaluation import board, journal
 from vqtorch.evaluation.comparison import Comparison, Findings
@@ -108,22 +106,12 @@ def _journal_folder(found: list[files.Found], request: options.Evaluating) -> Pa
 def _on_threads(
     measure: Callable[[int], Findings], places: Sequence[int], workers: int | None
 ) -> dict[int, Findings]:
-    """Whole files are shared out, which keeps more cores busy than sharing each file's loops."""
     threads = torch.get_num_threads()
     cores = sources.cores() if processes.are_several() else threads  # torchrun sets that to 1
     workers = max(1, min(workers or cores, len(places)))
     found: dict[int, Findings] = {}
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="vqtorch-measurer")
-    torch.set_num_threads(max(1, cores // workers))
-    try:
-        results = {
-            place: pool.submit(measure, place).result if workers > 1 else partial(measure, place)
-            for place in places
-        }
-        terminal.each(places, "evaluating", lambda place: found.update({place: results[place]()}))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        torch.set_num_threads(threads)
+    with parallel.working_ahead(measure, places, workers, cores) as result:
+        terminal.each(places, "evaluating", lambda place: found.update({place: result(place)}))
     return found
 
 

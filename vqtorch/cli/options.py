@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _FLAGS = {
     "effort": "--effort",
     "tune": "--tune",
+    "fast_decode": "--fast-decode",
     "predictor_choice": "--one-predictor",
     "splitting": "--no-splitting",
 }
@@ -88,6 +89,12 @@ Tune = Annotated[
         metavar="NAME",
         help="For cpvq: psnr aims at the least error, and perceptual at the best looks. "
         f"[default: {TUNES[0]}]",
+    ),
+]
+FastDecode = Annotated[
+    bool,
+    typer.Option(
+        "--fast-decode", help="For cpvq: do without the post-filter, for quicker decoding."
     ),
 ]
 OnePredictor = Annotated[
@@ -224,7 +231,7 @@ def frame_size(text: str | None) -> tuple[int, int] | None:
 
 
 def switches(
-    effort: int | None, tune: str | None, one_predictor: bool, no_splitting: bool
+    effort: int | None, tune: str | None, fast_decode: bool, one_predictor: bool, no_splitting: bool
 ) -> dict[str, int | str]:
     """The encoder's options that these flags set."""
     if tune is not None:
@@ -235,6 +242,7 @@ def switches(
         "splitting": False if no_splitting else None,
         "effort": effort,
         "tune": tune,
+        "fast_decode": fast_decode or None,
     }
     return {name: value for name, value in given.items() if value is not None}
 

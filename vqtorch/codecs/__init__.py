@@ -39,6 +39,13 @@ class Payload(NamedTuple):
     version: int = FIRST_VERSION
 
 
+class Estimate(NamedTuple):
+    """What coding at some quality would give, roughly."""
+
+    size: float  # in bytes
+    psnr: float
+
+
 class CodecModel(Protocol):
     """A codec's trained tensors. Only that codec looks inside."""
 
@@ -58,7 +65,11 @@ class Codec(Protocol):
     def Encoder(
         self, images: Tensor, model: CodecModel, **options: Any
     ) -> Callable[[float], tuple[list[Payload], Tensor]]:
-        """A function from a quality, 0 to 100, to payloads and the images that they decode to."""
+        """A function from a quality, 0 to 100, to payloads and the images that they decode to.
+
+        It may also have `estimators`: functions from a quality to an `Estimate`, the cheapest
+        first, with which rate control finds where to start.
+        """
 
     def decode(self, payloads: Sequence[Payload], shape: Shape, model: CodecModel) -> Tensor: ...
 

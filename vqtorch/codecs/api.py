@@ -18,7 +18,7 @@ from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import Container
 from vqtorch.boundary import public
 from vqtorch.codecs import models
-from vqtorch.codecs.rate import Target, Trial
+from vqtorch.codecs.rate import Estimators, Target, Trial
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import ImageLike, Picture, as_picture
@@ -46,6 +46,7 @@ class _EncodeKeywords(TypedDict, total=False):
     metadata: bool
     effort: int
     tune: str
+    fast_decode: bool
     predictor_choice: bool
     splitting: bool
 
@@ -97,8 +98,9 @@ def encode(
         max_pixels: A larger image is refused from its header.
         range: Which stored values become 0 and 255, as in `read_image`.
         metadata: Also keep the image's EXIF and XMP.
-        options: The codec's own. `cpvq` has `effort`, from 1 to 5 and by default 3, and
-            `tune`: "psnr" (the default) for the least error, or "perceptual" for the best looks.
+        options: The codec's own. `cpvq` has `effort`, from 1 to 5 and by default 3;
+            `tune`, which is "psnr" (the default) for the least error or "perceptual" for the best
+            looks; and `fast_decode=True`, for a file that needs no post-filter.
             `eapc` has `predictor_choice=False` and `splitting=False`, which switch those tools off.
 
     Returns:
@@ -113,42 +115,57 @@ def encode(
     if target.needs_search:
         return [encode_picture(Picture(one), loaded, target, options).data for one in pixels]
     quality, batches = target.fixed_quality(), pixels.split(_batch_size(*pixels.shape[2:]))
-    encoders = (_encoder(batch, NO_METADATA, loaded, options) for batch in batches)
+    encoders = (_Encoder(batch, NO_METADATA, loaded, options) for batch in batches)
     return [trial.data for encoder in encoders for trial in encoder(quality)]
 
 
 def encode_picture(
     picture: Picture, loaded: models.Loaded, target: Target, options: Mapping[str, Any]
 ) -> Trial:
-    encoder = _encoder(picture.pixels[None], picture.metadata, loaded, options)
-    return target.meet(lambda quality: encoder(quality)[0], picture.pixels[0].numel())
+    encoder = _Encoder(picture.pixels[None], picture.metadata, loaded, options)
+    pixels = picture.pixels[0].numel()
+    return target.meet(lambda quality: encoder(quality)[0], pixels, encoder.estimators())
 
 
 def _batch_size(height: int, width: int) -> int:
     return max(1, BATCH_PIXELS // (height * width))
 
 
-def _encoder(
-    images: Tensor, known: Metadata, loaded: models.Loaded, options: Mapping[str, Any]
-) -> Callable[[float], list[Trial]]:
+class _Encoder:
     """A function from a quality to whole files, for a batch [B, C, H, W]."""
-    loaded.check(options)
-    _, channels, height, width = images.shape
-    blank = Container(codecs.NUMBERS[loaded.name], channels, width, height, loaded.fingerprint, b"")
-    extras = [chunks.pack(split_alpha(image)[1], known) for image in images]
-    colours, _ = split_alpha(images)
-    encoder = loaded.codec.Encoder(colours, loaded.model, **options)
+
+    def __init__(
+        self, images: Tensor, known: Metadata, loaded: models.Loaded, options: Mapping[str, Any]
+    ) -> None:
+        loaded.check(options)
+        _, channels, height, width = images.shape
+        blank = Container(
+            codecs.NUMBERS[loaded.name], channels, width, height, loaded.fingerprint, b""
+        )
+        extras = (chunks.pack(split_alpha(image)[1], known) for image in images)
+        self._blanks = [replace(blank, chunks=extra) for extra in extras]
+        self._colours, _ = split_alpha(images)
+        self._encoder = loaded.codec.Encoder(self._colours, loaded.model, **options)
 
     @torch.inference_mode()
-    def attempt(quality: float) -> list[Trial]:
-        payloads, decoded = encoder(quality)
+    def __call__(self, quality: float) -> list[Trial]:
+        payloads, decoded = self._encoder(quality)
         files = (
-            replace(blank, payload=payload.data, version=payload.version, chunks=extra).pack()
-            for payload, extra in zip(payloads, extras, strict=True)
+            replace(blank, payload=payload.data, version=payload.version).pack()
+            for blank, payload in zip(self._blanks, payloads, strict=True)
         )
-        return list(map(Trial, files, map(_psnr, colours, decoded)))
+        return list(map(Trial, files, map(_psnr, self._colours, decoded)))
 
-    return attempt
+    def estimators(self) -> Estimators:
+        """Of the first file."""
+        return [partial(self._estimate, one) for one in getattr(self._encoder, "estimators", ())]
+
+    @torch.inference_mode()
+    def _estimate(
+        self, of_payload: Callable[[float], codecs.Estimate], quality: float
+    ) -> codecs.Estimate:
+        size, psnr = of_payload(quality)
+        return codecs.Estimate(size + len(self._blanks[0].pack()), psnr)
 
 
 def _psnr(a: Tensor, b: Tensor) -> float:

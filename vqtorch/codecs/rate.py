@@ -1,7 +1,10 @@
-"""Rate control: find the quality that meets a size or a PSNR, by coding for real."""
+"""Rate control: find the quality that meets a size or a PSNR, by coding for real.
+
+A codec may offer cheap estimates, which bring the first real trial near to the target.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import NamedTuple, Protocol, TypeVar
@@ -10,8 +13,13 @@ from vqtorch.codecs import DEFAULT_QUALITY
 from vqtorch.errors import Error, notify
 
 TRIALS = 16
+ESTIMATES = 6  # of each kind, at most
 SIZE_TOLERANCE = 0.005  # the share of the budget that may stay unused
 PSNR_TOLERANCE = 0.04  # dB
+# For a point of quality, roughly.
+LOG_SIZE_SLOPE = 0.06
+PSNR_SLOPE = 0.35
+NEAR_ENOUGH = 1.0  # points of quality: from so near, an estimate is extrapolated to the target
 
 
 class Trial(NamedTuple):
@@ -25,12 +33,13 @@ class Trial(NamedTuple):
 
 class Measured(Protocol):
     @property
-    def size(self) -> int: ...
+    def size(self) -> float: ...
     @property
     def psnr(self) -> float: ...
 
 
 Outcome = TypeVar("Outcome", bound=Measured)
+Estimators = Sequence[Callable[[float], Measured]]  # each from a quality, the cheapest first
 
 
 @dataclass(frozen=True)
@@ -50,16 +59,22 @@ class Target:
             if name != "quality" and value <= 0:
                 raise Error(f"{name} must be above 0, not {value}")
 
-    def meet(self, attempt: Callable[[float], Outcome], pixels: int) -> Outcome:
+    def meet(
+        self, attempt: Callable[[float], Outcome], pixels: int, estimators: Estimators = ()
+    ) -> Outcome:
         """The file that comes closest, from below a size and from above a PSNR."""
         if self.psnr is not None:
-            return _meet_psnr(attempt, self.psnr)
+            return _meet_psnr(attempt, estimators, self.psnr)
         if self.bpp is not None:
             budget = math.floor(self.bpp * pixels / 8)
             asked = f"{self.bpp:g} bpp"
-            return _meet_size(attempt, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", asked)
+            return _meet_size(
+                attempt, estimators, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", asked
+            )
         if self.size is not None:
-            return _meet_size(attempt, int(self.size), "{} bytes".format, f"{self.size} bytes")
+            return _meet_size(
+                attempt, estimators, int(self.size), "{} bytes".format, f"{self.size} bytes"
+            )
         return attempt(self.fixed_quality())
 
     @property
@@ -75,19 +90,25 @@ class Target:
 
 
 def _meet_size(
-    attempt: Callable[[float], Outcome], budget: int, show: Callable[[int], str], asked: str
+    attempt: Callable[[float], Outcome],
+    estimators: Estimators,
+    budget: int,
+    show: Callable[[float], str],
+    asked: str,
 ) -> Outcome:
-    def room(trial: Outcome) -> float:
-        return math.log(max(budget, 1) / trial.size)
+    def room(trial: Measured) -> float:
+        return math.log(max(budget, 1) / max(trial.size, 1))
 
-    best = _search(attempt, room, -0.06, SIZE_TOLERANCE)
+    best = _search(attempt, estimators, room, -LOG_SIZE_SLOPE, SIZE_TOLERANCE)
     if not 0.97 * budget - 4 <= best.size <= budget:
         notify(f"{asked} is out of reach; the nearest is {show(best.size)}")
     return best
 
 
-def _meet_psnr(attempt: Callable[[float], Outcome], psnr: float) -> Outcome:
-    best = _search(attempt, lambda trial: min(trial.psnr - psnr, 100), 0.35, PSNR_TOLERANCE)
+def _meet_psnr(attempt: Callable[[float], Outcome], estimators: Estimators, psnr: float) -> Outcome:
+    best = _search(
+        attempt, estimators, lambda trial: min(trial.psnr - psnr, 100), PSNR_SLOPE, PSNR_TOLERANCE
+    )
     if not psnr <= best.psnr <= psnr + 1 and best.psnr != math.inf:
         notify(f"{psnr:g} dB is out of reach; the nearest is {best.psnr:.2f} dB")
     return best
@@ -95,7 +116,8 @@ def _meet_psnr(attempt: Callable[[float], Outcome], psnr: float) -> Outcome:
 
 def _search(
     attempt: Callable[[float], Outcome],
-    room: Callable[[Outcome], float],
+    estimators: Estimators,
+    room: Callable[[Measured], float],
     slope: float,
     tolerance: float,
 ) -> Outcome:
@@ -104,8 +126,12 @@ def _search(
     `room` changes by roughly `slope` for each point of quality. Secant steps are kept inside the
     bracket found so far, since a codec is monotonic only on the whole.
     """
+    quality = DEFAULT_QUALITY - 10
+    for estimate in estimators:
+        quality, slope = _approach(estimate, lambda x: room(x) - tolerance / 2, quality, slope)
+
     low, high = -math.inf, math.inf
-    quality, last, best = DEFAULT_QUALITY - 10, None, None
+    last, best = None, None
     for _ in range(TRIALS):
         trial = attempt(quality)
         gap = room(trial)
@@ -118,8 +144,7 @@ def _search(
         gap -= tolerance / 2
         low, high = (low, quality) if gap * slope > 0 else (quality, high)
         if last is not None:
-            measured = (gap - last[1]) / (quality - last[0])
-            slope = measured if measured / slope > 0.1 else slope / 4
+            slope = _secant(last, (quality, gap), slope)
         last = quality, gap
         quality = min(max(quality - gap / slope, 0), 100)
         if not low < quality < high:
@@ -128,3 +153,28 @@ def _search(
             break
     assert best is not None
     return best[1]
+
+
+def _approach(
+    estimate: Callable[[float], Measured],
+    gap_of: Callable[[Measured], float],
+    quality: float,
+    slope: float,
+) -> tuple[float, float]:
+    """The quality at which an estimate's gap is about 0, and the slope there."""
+    last = None
+    for _ in range(ESTIMATES):
+        point = quality, gap_of(estimate(quality))
+        if last is not None:
+            slope = _secant(last, point, slope)
+        last = point
+        quality = min(max(quality - point[1] / slope, 0), 100)
+        if abs(quality - point[0]) < NEAR_ENOUGH:
+            break
+    return quality, slope
+
+
+def _secant(first: tuple[float, float], second: tuple[float, float], slope: float) -> float:
+    """The slope between two points, unless it is far flatter than `slope` or has the other sign."""
+    measured = (second[1] - first[1]) / (second[0] - first[0])
+    return measured if measured / slope > 0.1 else slope / 4

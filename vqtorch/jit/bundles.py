@@ -73,9 +73,12 @@ class Bundle:
         return memory.ctypes.data
 
 
+_dtype = cache(np.dtype)
+
+
 def _check_array(value: np.ndarray, declared: Any, name: str) -> None:
     """A loop would read the wrong memory, and say nothing."""
-    alike = value.dtype.name == declared.dtype.name and value.ndim == declared.ndim
+    alike = value.dtype == _dtype(declared.dtype.name) and value.ndim == declared.ndim
     if not (alike and value.flags.c_contiguous):
         raise TypeError(f"{name} must be {declared}, not {numba.typeof(value)}")
 

@@ -5,10 +5,9 @@ in a forked DataLoader worker (OpenMP) or when called from two threads (its work
 """
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
 
 import torch
 
@@ -41,13 +40,3 @@ def run_parts(count: int, parts: int, work: Callable[[int, slice], None]) -> Non
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-
-
-def follow(items: Iterable[Any], work: Callable[[Any], None]) -> None:
-    """Call `work` on each item in order: on a second thread, while this one makes the next item."""
-    if torch.get_num_threads() == 1:
-        for item in items:
-            work(item)
-        return
-    for job in [_pool(os.getpid(), 1).submit(work, item) for item in items]:
-        job.result()

@@ -7,7 +7,7 @@ from vqtorch.bitstream.entropy import first_order
 from vqtorch.codecs import Payload, Shape
 from vqtorch.codecs.cpvq.encoder.patches import blocks_of_size
 from vqtorch.codecs.cpvq.format import decoder
-from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, SIDES, UNIT
+from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, UNIT
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.picture import CLASS, LOG2_SIZE
 
@@ -18,7 +18,7 @@ _DARKEST = 90
 
 def statistics(payload: Payload, shape: Shape, model: Model) -> dict[str, float]:
     """The first-order entropy of classes and levels, and each block size's share of plane 0."""
-    picture = decoder.parse(payload, shape, model)
+    _, (picture,) = decoder.reconstruct([payload], shape, model)
     units = torch.from_numpy(picture.units)
     bits = 0.0
     for plane, levels in zip(units, torch.from_numpy(picture.levels), strict=True):
@@ -27,7 +27,7 @@ def statistics(payload: Payload, shape: Shape, model: Model) -> dict[str, float]
         bits += sum(first_order(stream) * len(stream) for stream in (classes, levels))
     shares = {
         f"share_{side}x{side}": float((units[0, ..., LOG2_SIZE] == log2_size).double().mean())
-        for log2_size, side in zip(LOG2_SIZES, SIDES, strict=True)
+        for log2_size, side in zip(LOG2_SIZES, model.sides, strict=False)
     }
     return {"entropy": bits / (shape[1] * shape[2])} | shares
 
@@ -35,7 +35,8 @@ def statistics(payload: Payload, shape: Shape, model: Model) -> dict[str, float]
 def modes(payload: Payload, shape: Shape, model: Model) -> tuple[str, Tensor]:
     """A legend, and a picture [3, H, W] in which each block has a black top and left edge."""
     _, height, width = shape
-    units = torch.from_numpy(decoder.parse(payload, shape, model).units[0]).long()
+    _, (picture,) = decoder.reconstruct([payload], shape, model)
+    units = torch.from_numpy(picture.units[0]).long()
     by_sample = units.repeat_interleave(UNIT, 0).repeat_interleave(UNIT, 1)[:height, :width]
     sides = 1 << by_sample[..., LOG2_SIZE]
     inside = (torch.arange(height)[:, None] % sides > 0) & (torch.arange(width) % sides > 0)

@@ -9,9 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from vqtorch.codecs.cpvq.format.colour import ColourTransform
+from vqtorch.codecs.cpvq.format.colour import ColourTransform, as_tensors
 from vqtorch.codecs.cpvq.format.constants import COLOUR_BITS
-from vqtorch.codecs.cpvq.format.geometry import CTU
 from vqtorch.transforms import blocks
 
 SAMPLED_PIXELS = 1 << 18
@@ -58,10 +57,10 @@ def _stride(image: Tensor) -> int:
     return math.isqrt(image[0].numel() // SAMPLED_PIXELS) + 1
 
 
-def to_planes(image: Tensor, transform: ColourTransform) -> Tensor:
+def to_planes(image: Tensor, transform: ColourTransform, ctu: int) -> Tensor:
     """Samples, int16 [P, H, W], padded to whole CTUs."""
-    means, matrix = transform.as_tensors(image.device)
+    (means,), (matrix,) = as_tensors([transform], image.device)
     forward = matrix.inverse()
     parts = image.flatten(1).split(PIXELS_AT_ONCE, 1)
     planes = torch.cat([(forward @ (part - means)).round_().short() for part in parts], 1)
-    return blocks.pad(planes.view(image.shape), CTU)
+    return blocks.pad(planes.view(image.shape), ctu)

@@ -22,6 +22,7 @@ from torch import Tensor
 from vqtorch.codecs.cpvq.encoder.settings import LAPLACIAN_BITS, NOISE
 from vqtorch.codecs.cpvq.format.constants import (
     COEFFICIENT_SCALE,
+    PIVOT_STEP,
     PREDICTOR_BITS,
     SAMPLE_SCALE,
     TRANSFORM_BITS,
@@ -30,8 +31,8 @@ from vqtorch.codecs.cpvq.format.model import Classes
 from vqtorch.jit.simd import LANES
 from vqtorch.transforms import dct
 
-COEFFICIENTS_AT_ONCE = 1 << 20
-LEAST_PATCHES_AT_ONCE = 128
+CLASSES_IN_A_GROUP = 16
+COEFFICIENTS_AT_ONCE = {True: 1 << 18, False: 1 << 24}  # on the CPU, or not
 
 
 def spectra(blocks: Tensor) -> Tensor:
@@ -49,10 +50,6 @@ class Steps(NamedTuple):
     klt_gains: Tensor | float = 1.0  # [K, M], by scan position
     rest_gains: Tensor | float = 1.0  # [n²], by DCT frequency
 
-    @property
-    def is_flat(self) -> bool:
-        return not isinstance(self.rest_gains, Tensor)
-
 
 class Weights(NamedTuple):
     """A class's cost is its constant, plus each √(y² + N) times its weight."""
@@ -62,10 +59,30 @@ class Weights(NamedTuple):
     constant: Tensor  # [K]: with it, a block of zeros costs nothing in a class that expects them
 
 
+class _Group(NamedTuple):
+    """Some classes that are scored by one matrix product."""
+
+    members: Tensor  # [G]
+    inputs: Tensor  # [I]: the columns of a patch that they need
+    matrix: Tensor  # [I, G·M]: from those to the residual's KLT in each class
+
+
+def _by_frequencies(frequencies: Tensor, side: int, size: int) -> list[Tensor]:
+    """Groups of `size` classes, given the frequencies [K, M] under each one's KLT.
+
+    They are sorted into bands by how far those reach, and then by their direction.
+    """
+    u, v = (x.float().mean(1) for x in (frequencies // side, frequencies % side))
+    band = size * max(1, round(math.sqrt(len(frequencies) / size)))
+    bands = (u + v).argsort(stable=True).split(band)
+    return [group for b in bands for group in b[(u - v)[b].argsort(stable=True)].split(size)]
+
+
 class CostModel:
     """For the classes of one size. A patch, [n² + B], is a block's DCT and its references."""
 
-    def __init__(self, classes: Classes) -> None:
+    def __init__(self, classes: Classes, step_share: float = 0.0) -> None:
+        self.step_share = step_share
         self.orders = classes.orders.long()
         self.klt_size = classes.transforms.shape[1]
         self.expected = torch.exp2(classes.scales.float() / 4)  # σ, as a coefficient
@@ -86,17 +103,32 @@ class CostModel:
         )
 
     @cached_property
-    def _to_klt_residual_of_patches(self) -> Tensor:
-        """[n² + B, K, M]: with the scan orders folded in, one product serves all the classes."""
+    def _groups(self) -> list["_Group"]:
+        """With the scan orders folded in, one product serves several classes.
+
+        It need cover only the frequencies that one of them has under its KLT. So on the CPU the
+        groups are small, and of classes with like frequencies. Elsewhere launches cost more.
+        """
         count, area = self.orders.shape
-        of_spectrum, of_references = self.to_klt_residual.tensor_split([self.klt_size], 1)
-        frequencies = self.orders[:, : self.klt_size, None].expand(-1, -1, self.klt_size)
-        spread = self.to_klt_residual.new_zeros(count, area, self.klt_size)
-        spread.scatter_(1, frequencies, of_spectrum)
-        return torch.cat([spread, of_references], 1).transpose(0, 1).contiguous()
+        under_klt = self.orders[:, : self.klt_size]
+        size = CLASSES_IN_A_GROUP if self.orders.is_cpu else count
+        references = torch.arange(self.to_klt_residual.shape[1] - self.klt_size).to(under_klt)
+        groups = []
+        for members in _by_frequencies(under_klt, math.isqrt(area), size):
+            frequencies, places = under_klt[members].unique(return_inverse=True)
+            of_spectrum, of_references = self.to_klt_residual[members].tensor_split(
+                [self.klt_size], 1
+            )
+            spread = of_spectrum.new_zeros(len(members), len(frequencies), self.klt_size)
+            spread.scatter_(1, places[..., None].expand_as(of_spectrum), of_spectrum)
+            matrix = torch.cat([spread, of_references], 1).transpose(0, 1).flatten(1)
+            groups.append(_Group(members, torch.cat([frequencies, area + references]), matrix))
+        return groups
 
     def weights(self, steps: Steps) -> Weights:
-        expected = self.expected / steps.of_block
+        expected = self.expected * (
+            (steps.of_block / PIVOT_STEP) ** self.step_share / steps.of_block
+        )
         if isinstance(steps.rest_gains, Tensor):
             expected[:, : self.klt_size] *= steps.klt_gains
             expected[:, self.klt_size :] *= steps.rest_gains[self.orders[:, self.klt_size :]]
@@ -107,28 +139,49 @@ class CostModel:
         constant = LAPLACIAN_BITS * ((scales / math.sqrt(NOISE)).log() - 1).sum(1)
         return Weights(weights[:, : self.klt_size].contiguous(), of_rest, constant)
 
-    def cheapest(self, patches: Tensor, steps: Steps, count: int) -> tuple[Tensor, Tensor]:
-        """The cheapest classes' costs and indices, [N, count], for patches in sixteenths."""
+    def cheapest(
+        self, patches: Tensor, steps: Steps, count: int, class_bits: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The cheapest classes' costs and indices, [N, count], for patches in sixteenths.
+
+        `class_bits` [K] is what naming each class costs.
+        """
         weights = self.weights(steps)
         to_steps = COEFFICIENT_SCALE / SAMPLE_SCALE / steps.of_block
-        classes, area = self.orders.shape
-        # w·√(y² + N) is √((w·y)² + w²·N), so the weights can go into the product. Under a step map
-        # the batches are small, and it is quicker to weigh the product than the matrix.
-        matrix = self._to_klt_residual_of_patches.flatten(1)
-        factors = (to_steps * steps.klt_gains * weights.of_klt).flatten()
-        weigh_matrix = steps.is_flat or len(patches) > len(matrix)
-        matrix = matrix * factors if weigh_matrix else matrix
-        noise = (NOISE * weights.of_klt.square()).flatten()
-        found = []
-        for part in patches.split(max(LEAST_PATCHES_AT_ONCE, COEFFICIENTS_AT_ONCE // len(noise))):
-            y = part @ matrix if weigh_matrix else (part @ matrix).mul_(factors)
-            terms = torch.addcmul(noise, y, y, out=y).sqrt_()
-            costs = terms.view(len(y), classes, self.klt_size).sum(2) + weights.constant
-            if self.klt_size < area:
-                magnitudes = (
-                    (to_steps * steps.rest_gains * part[:, :area]).square_().add_(NOISE).sqrt_()
-                )
-                costs.addmm_(magnitudes, weights.of_rest.T)
-            found.append(costs.topk(min(count, classes), largest=False))
-        least, indices = zip(*found, strict=True)
-        return torch.cat(least), torch.cat(indices)
+        area = self.orders.shape[1]
+        costs = (weights.constant + class_bits).repeat(len(patches), 1)
+        if self.klt_size < area:
+            spectrum = to_steps * steps.rest_gains * patches[:, :area]
+            costs.addmm_(spectrum.square_().add_(NOISE).sqrt_(), weights.of_rest.T)
+
+        # w·√(y² + N) is √((w·y)² + w²·N), so the weights can go into the product.
+        factors = to_steps * steps.klt_gains * weights.of_klt
+        noise = NOISE * weights.of_klt.square()
+        scratch = patches.new_empty(COEFFICIENTS_AT_ONCE[patches.is_cpu])
+        for group in self._groups:
+            sums = _klt_sums(patches, group, factors[group.members], noise[group.members], scratch)
+            costs.index_add_(1, group.members, sums)
+        least, indices = costs.topk(min(count, len(self.orders)), largest=False)
+        return least, indices
+
+
+def _klt_sums(
+    patches: Tensor, group: _Group, factors: Tensor, noise: Tensor, scratch: Tensor
+) -> Tensor:
+    """[N, G]: of √((factor·y)² + noise), over each class's KLT coefficients y.
+
+    The products all go to `scratch`, since fresh memory would take longer than they do.
+    """
+    sums = patches.new_empty(len(patches), len(factors))
+    factors, noise = factors.flatten(), noise.flatten()
+    weigh_matrix = len(patches) > len(group.matrix)  # or else its product, which is then smaller
+    matrix = group.matrix * factors if weigh_matrix else group.matrix
+    at_once = len(scratch) // len(noise)
+    for part, out in zip(patches.split(at_once), sums.split(at_once), strict=True):
+        inputs = part if len(group.inputs) == part.shape[1] else part.index_select(1, group.inputs)
+        y = torch.mm(inputs, matrix, out=scratch[: len(part) * len(noise)].view(len(part), -1))
+        if not weigh_matrix:
+            y *= factors
+        terms = torch.addcmul(noise, y, y, out=y).sqrt_()
+        torch.sum(terms.view(*out.shape, -1), 2, out=out)
+    return sums

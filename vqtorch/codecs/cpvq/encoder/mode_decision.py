@@ -21,14 +21,7 @@ from vqtorch.codecs.cpvq.encoder.trellis import Trellis
 from vqtorch.codecs.cpvq.format import context_model, intra
 from vqtorch.codecs.cpvq.format.constants import ALPHA_BITS, MAX_REFERENCE_LINES
 from vqtorch.codecs.cpvq.format.context_model import Contexts
-from vqtorch.codecs.cpvq.format.geometry import (
-    CTU,
-    CTU_AREA,
-    Block,
-    area_of,
-    reference_count,
-    size_index,
-)
+from vqtorch.codecs.cpvq.format.geometry import Block, area_of, reference_count, size_index
 from vqtorch.codecs.cpvq.format.intra import add_scaled
 from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, CodedPicture, unit_at
 from vqtorch.codecs.cpvq.format.quantization import grade_of
@@ -38,8 +31,8 @@ from vqtorch.jit.simd import LANES, fma, load, splat, store
 
 SUGGESTIONS = 3  # the most probable class, the left neighbour's and the upper neighbour's
 ALPHA_CANDIDATES = 4
-# A candidate is no finalist if it is this far behind at 4×4, twice as far at 8×8, and so on to four
-# times at 32×32.
+# A candidate is no finalist if it is this far behind at 4×4, twice as far at 8×8, and so on to five
+# times at 64×64.
 HOPELESS_BITS = 14.0
 ABSENT = -1  # for the field of a neighbour that the block does not have
 
@@ -70,7 +63,7 @@ class Workspace(Bundle):
     contexts: Contexts
     trellis: Trellis
     costs: tuple[CostTables, ...]
-    cost_places: Annotated[Array, "int64 [P, GRADES]"]  # where the four sizes' `costs` start
+    cost_places: Annotated[Array, "int64 [P, GRADES]"]  # where the `costs` of each size start
     source: Annotated[Array, "int16 [P, H, W]"]
     finalists: int
 
@@ -96,26 +89,28 @@ class Workspace(Bundle):
         costs: tuple[CostTables, ...],
         cost_places: np.ndarray,
         effort: Effort,
+        lagrangian: float,
     ) -> "Workspace":
         contexts = Contexts.new(tables, picture)
-        references = reference_count(CTU, MAX_REFERENCE_LINES)
-        klt_size = max(classes.transforms.shape[1] for classes in tables.classes)
+        references = reference_count(picture.ctu, MAX_REFERENCE_LINES)
+        area = picture.ctu**2
+        klt_size = tables.largest_klt
         candidates = max(effort.shortlist + SUGGESTIONS, ALPHA_CANDIDATES)
         return cls(
             contexts=contexts,
-            trellis=Trellis.new(contexts, effort.beam),
+            trellis=Trellis.new(contexts, effort.beam, lagrangian),
             costs=costs,
             source=source,
             cost_places=cost_places,
             finalists=effort.finalists,
-            spectrum=np.zeros(CTU_AREA, np.float32),
-            luma_spectrum=np.zeros(CTU_AREA, np.float32),
-            target=np.zeros(CTU_AREA, np.float32),
-            soft_magnitudes=np.zeros(CTU_AREA, np.float32),
+            spectrum=np.zeros(area, np.float32),
+            luma_spectrum=np.zeros(area, np.float32),
+            target=np.zeros(area, np.float32),
+            soft_magnitudes=np.zeros(area, np.float32),
             references=np.zeros(references),
             klt_input=np.zeros(klt_size + references, np.float32),
-            residual=np.zeros(CTU_AREA, np.float32),
-            row=np.zeros(CTU, np.float32),
+            residual=np.zeros(area, np.float32),
+            row=np.zeros(picture.ctu, np.float32),
             candidates=np.zeros(candidates, np.int64),
             rough_costs=np.zeros(candidates),
             klt_residuals=np.zeros((candidates, klt_size), np.float32),

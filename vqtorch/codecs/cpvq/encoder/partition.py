@@ -13,16 +13,8 @@ import numpy as np
 
 from vqtorch.codecs.cpvq.encoder import mode_decision, trellis
 from vqtorch.codecs.cpvq.encoder.mode_decision import Mode, Workspace
-from vqtorch.codecs.cpvq.format import context_model, reconstruction
-from vqtorch.codecs.cpvq.format.geometry import (
-    CTU_AREA,
-    MIN_LOG2_SIZE,
-    SIZE_COUNT,
-    Block,
-    area_of,
-    quarter,
-    size_index,
-)
+from vqtorch.codecs.cpvq.format import binarization, context_model, reconstruction
+from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE, Block, area_of, quarter, size_index
 from vqtorch.codecs.cpvq.format.picture import ctu_at, is_outside, levels_of
 from vqtorch.codecs.cpvq.format.reconstruction import Reconstructor
 from vqtorch.jit import Array, Bundle, compiled
@@ -45,20 +37,20 @@ class Search(Bundle):
     reconstructor: Reconstructor
     plans: tuple[Plan, ...]  # by plane, and within it by size index
     # For each size, the levels of the node that was last tried whole, while its quarters are tried.
-    whole_levels: Annotated[Array, "int16 [sizes, CTU_AREA]"]
+    whole_levels: Annotated[Array, "int16 [sizes, n²]"]
 
     @classmethod
     def new(cls, workspace: Workspace, plans: tuple[Plan, ...]) -> "Search":
-        reconstructor = Reconstructor.new(workspace.contexts.tables, workspace.contexts.picture)
-        return cls(workspace, reconstructor, plans, np.zeros((SIZE_COUNT, CTU_AREA), np.int16))
+        tables, picture = workspace.contexts.tables, workspace.contexts.picture
+        whole_levels = np.zeros((len(plans) // len(picture.samples), picture.ctu**2), np.int16)
+        return cls(workspace, Reconstructor.new(tables, picture), plans, whole_levels)
 
 
 @compiled(allocates=False)
-def search_ctus(search: Search, ctus: Annotated[Array, "int64 [N, 2]"]) -> None:
-    """Fill in the units, the levels and the samples of CTUs, each given as a plane and a number."""
-    picture = search.reconstructor.picture
-    for n in range(len(ctus)):
-        _search_node(search, ctu_at(picture, ctus[n, 0], ctus[n, 1]))
+def search_ctus(search: Search, plane: int, row: int, start: int, stop: int) -> None:
+    """Fill in the units, the levels and the samples of some CTUs of a row."""
+    for column in range(start, stop):
+        _search_node(search, ctu_at(search.reconstructor.picture, plane, row, column))
 
 
 @compiled(allocates=False)
@@ -69,7 +61,7 @@ def _search_node(search: Search, node: Block) -> float:
         return 0.0
     context_model.enter_block(contexts, node)
     whole_flag_bits, split_flag_bits = _split_flag_bits(search.workspace, node)
-    plan = search.plans[node.plane * SIZE_COUNT + size_index(node)]
+    plan = search.plans[node.plane * len(search.whole_levels) + size_index(node)]
     row = node.y >> node.log2_size
     column = node.x >> node.log2_size
 
@@ -80,7 +72,7 @@ def _search_node(search: Search, node: Block) -> float:
     whole_cost = mode.cost + whole_flag_bits
 
     split_cost = np.inf
-    if plan.options[row, column] & TRY_SPLIT:
+    if plan.options[row, column] & TRY_SPLIT or _overflows(node, levels):
         split_cost = split_flag_bits
         for n in range(4):
             split_cost += _search_node(search, quarter(node, n))
@@ -91,6 +83,15 @@ def _search_node(search: Search, node: Block) -> float:
         return split_cost  # the quarters have put themselves in the picture
     _commit(search, node, mode, levels)
     return whole_cost
+
+
+@compiled(inline=True)
+def _overflows(node: Block, levels: Array) -> bool:
+    """At a fine step, a large block may need a level beyond what the syntax has."""
+    largest = 0
+    for level in levels:
+        largest = max(largest, abs(level))
+    return node.log2_size > MIN_LOG2_SIZE and largest >= 2 * binarization.MAX_INDEX - 3
 
 
 @compiled(inline=True)

@@ -1,24 +1,25 @@
 """Blocks and their reference samples, many at once and in torch: for preselection and training.
 
 The references are those of `format/intra.py`. A `places` is [N, 2]: the row and the column of each
-block's first 4×4 unit. A `grid` is the picture's size in units.
+block's first 4×4 unit.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from vqtorch.codecs.cpvq.format.constants import ALPHA_BITS
-from vqtorch.codecs.cpvq.format.geometry import (
-    ABOVE_RIGHT_AVAILABLE,
-    CTU,
-    CTU_UNITS,
-    MIN_LOG2_SIZE,
-    UNIT,
-)
+from vqtorch.codecs.cpvq.format.geometry import ABOVE_RIGHT_AVAILABLE, MIN_LOG2_SIZE, UNIT
 
-Grid = tuple[int, int]
+
+class Grid(NamedTuple):
+    """How a picture is divided."""
+
+    rows: int  # of units
+    columns: int
+    ctu: int  # a CTU's side, in samples
 
 
 def blocks_of_size(log2_sizes: Tensor, log2_size: int) -> Tensor:
@@ -40,11 +41,11 @@ def references(plane: Tensor, grid: Grid, places: Tensor, log2_size: int, lines:
     """
     side = 1 << log2_size
     table = torch.from_numpy(ABOVE_RIGHT_AVAILABLE[log2_size - MIN_LOG2_SIZE]).to(plane.device)
-    reach = side * (1 + table[tuple(places.T % CTU_UNITS)][:, None])
+    reach = side * (1 + table[tuple(places.T % (grid.ctu // UNIT))][:, None])
     y_in_plane, x = (UNIT * places).split(1, 1)
-    y = y_in_plane % (CTU * math.ceil(grid[0] / CTU_UNITS))  # in its own picture
-    last_row = y.where(x == 0, UNIT * grid[0]) - 1
-    last_column = (x + reach).clamp_max(UNIT * grid[1]).where(y > 0, x) - 1
+    y = y_in_plane % (grid.ctu * math.ceil(UNIT * grid.rows / grid.ctu))  # in its own picture
+    last_row = y.where(x == 0, UNIT * grid.rows) - 1
+    last_column = (x + reach).clamp_max(UNIT * grid.columns).where(y > 0, x) - 1
 
     offsets = torch.arange(-lines, 2 * side, device=plane.device)
     rows = (y + offsets[:-side]).clamp_max(last_row).clamp_min_(0)

@@ -19,7 +19,7 @@ from vqtorch.codecs.cpvq.encoder.partition import TRY_SPLIT, TRY_WHOLE, Plan
 from vqtorch.codecs.cpvq.encoder.settings import Effort
 from vqtorch.codecs.cpvq.encoder.steps import for_preselection
 from vqtorch.codecs.cpvq.format.constants import COEFFICIENT_SCALE, SAMPLE_SCALE
-from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, MIN_LOG2_SIZE, UNIT
+from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE, UNIT
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.quantization import LOG2_MAP_CELL
@@ -32,6 +32,38 @@ MARGIN_CEILING = 400
 MARGIN_OFFSET = 40
 
 
+class Scores(NamedTuple):
+    """Of the R by C nodes of one size, in one plane of B pictures."""
+
+    shortlists: Tensor  # int16 [B, R, C, classes]: the cheapest first
+    estimates: Tensor  # [B, R, C]: the cost in that class. It is infinite for a node not scored.
+
+
+def plans(scores: Sequence[Scores], effort: Effort) -> list[list[Plan]]:
+    """From a plane's scores by size index, to its plans by picture and size index."""
+    options = _options([of_size.estimates for of_size in scores], effort.split_margin)
+    by_size = []
+    for of_size, tried in zip(scores, options, strict=True):
+        shortlists = of_size.shortlists[..., : effort.shortlist].contiguous()
+        by_size.append(list(map(Plan, shortlists.cpu().numpy(), tried.byte().cpu().numpy())))
+    return list(map(list, zip(*by_size, strict=True)))
+
+
+def _options(estimates: list[Tensor], split_margin: float) -> list[Tensor]:
+    """From the bottom up: each node's estimate against the best that its quarters can do."""
+    best = estimates[0]
+    options = [torch.full_like(best, TRY_WHOLE)]
+    for whole in estimates[1:]:
+        # The sum over each 2×2 of quarters.
+        split = functional.avg_pool2d(best, 2, ceil_mode=True, divisor_override=1)
+        slack = split_margin * (whole.clamp_max(MARGIN_CEILING) + MARGIN_OFFSET)
+        try_whole = whole <= split + slack
+        try_split = split < whole + slack
+        options.append(TRY_WHOLE * try_whole + TRY_SPLIT * try_split)
+        best = torch.minimum(whole, split)
+    return options
+
+
 class Preselection(NamedTuple):
     """Of B pictures of one size, with one step and one scaling."""
 
@@ -41,33 +73,22 @@ class Preselection(NamedTuple):
     cost_models: Sequence[CostModel]  # by size index, for the classes that the effort scores
     effort: Effort
 
-    def plans(self, plane: int) -> list[list[Plan]]:
-        """By picture and size index.
-
-        Nodes are scored from the top down, while they cost enough to split.
-        """
-        shortlists: list[Tensor] = []
-        estimates: list[Tensor] = []
+    def scores(self, plane: int) -> list[Scores]:
+        """By size index. Nodes are scored from the top down, while they cost enough to split."""
+        found: list[Scores] = []
         splittable = None
-        for log2_size in reversed(LOG2_SIZES):
+        for log2_size in range(self.pictures[0].log2_ctu, MIN_LOG2_SIZE - 1, -1):
             rows, columns = (math.ceil(UNIT * n / 2**log2_size) for n in self.pictures[0].grid)
             if splittable is None:
                 wanted = self.planes.new_ones(len(self.pictures), rows, columns, dtype=torch.bool)
             else:
                 quarters = splittable.repeat_interleave(2, 1).repeat_interleave(2, 2)
                 wanted = quarters[:, :rows, :columns]
-            shortlist, estimate = self._score(plane, log2_size, wanted)
-            splittable = wanted & (estimate > BLOCK_BITS + self.effort.min_split_bits)
-            shortlists.insert(0, shortlist)
-            estimates.insert(0, estimate)
-        by_size = [
-            list(map(Plan, shortlist.cpu().numpy(), options.byte().cpu().numpy()))
-            for shortlist, options in zip(shortlists, self._options(estimates), strict=True)
-        ]
-        return list(map(list, zip(*by_size, strict=True)))
+            found.insert(0, self._score(plane, log2_size, wanted))
+            splittable = wanted & (found[0].estimates > BLOCK_BITS + self.effort.min_split_bits)
+        return found
 
-    def _score(self, plane: int, log2_size: int, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """Each node's shortlist, and its best class's cost, which is infinite if not wanted."""
+    def _score(self, plane: int, log2_size: int, wanted: Tensor) -> Scores:
         size_index = log2_size - MIN_LOG2_SIZE
         cost_model = self.cost_models[size_index]
         classes = self.model.tables.classes[size_index]
@@ -84,7 +105,7 @@ class Preselection(NamedTuple):
             costs, indices = cost_model.cheapest(found, steps, count)
             estimates[tuple(nodes.T)] = BLOCK_BITS + costs[:, 0]
             shortlists[tuple(nodes.T)] = self.effort.stride * indices.short()
-        return shortlists, estimates
+        return Scores(shortlists, estimates)
 
     def _batches(self, log2_size: int, wanted: Tensor) -> Iterator[tuple[int, Tensor]]:
         """The wanted nodes, [N, 3] as picture, row and column, in batches of one grade each."""
@@ -103,7 +124,7 @@ class Preselection(NamedTuple):
     def _patches(self, plane: int, places: Tensor, log2_size: int, step: float) -> Tensor:
         """As a `CostModel` takes them. Chroma is less α·luma, with the least-squares α."""
         lines = self.model.classes[log2_size - MIN_LOG2_SIZE].lines
-        grid = self.pictures[0].grid
+        grid = patches.Grid(*self.pictures[0].grid, self.pictures[0].ctu)
 
         def cut_out(samples: Tensor) -> tuple[Tensor, Tensor]:
             references = patches.references(samples, grid, places, log2_size, lines)
@@ -119,17 +140,3 @@ class Preselection(NamedTuple):
             references = references - alpha * luma_references
         mean = patches.reference_mean(references, 1 << log2_size, lines)
         return torch.cat([spectra(blocks - mean), references - mean], 1)
-
-    def _options(self, estimates: list[Tensor]) -> list[Tensor]:
-        """From the bottom up: each node's estimate against the best that its quarters can do."""
-        best = estimates[0]
-        options = [torch.full_like(best, TRY_WHOLE)]
-        for whole in estimates[1:]:
-            # The sum over each 2×2 of quarters.
-            split = functional.avg_pool2d(best, 2, ceil_mode=True, divisor_override=1)
-            slack = self.effort.split_margin * (whole.clamp_max(MARGIN_CEILING) + MARGIN_OFFSET)
-            try_whole = whole <= split + slack
-            try_split = split < whole + slack
-            options.append(TRY_WHOLE * try_whole + TRY_SPLIT * try_split)
-            best = torch.minimum(whole, split)
-        return options

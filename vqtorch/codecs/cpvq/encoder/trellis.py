@@ -12,11 +12,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from vqtorch.bitstream.ranges import CERTAIN
-from vqtorch.codecs.cpvq.encoder.settings import LAMBDA
 from vqtorch.codecs.cpvq.format import binarization, context_model
 from vqtorch.codecs.cpvq.format.arithmetic import MAX_BUCKETED
 from vqtorch.codecs.cpvq.format.context_model import LOGIT_STEPS, Contexts, History
-from vqtorch.codecs.cpvq.format.geometry import CTU_AREA, Block
+from vqtorch.codecs.cpvq.format.geometry import Block
 from vqtorch.jit import Array, Bundle, compiled, int64
 
 # In steps. Nothing is coded after the last coefficient above this, and only those above it are
@@ -35,6 +34,7 @@ class Trellis(Bundle):
 
     contexts: Contexts
     beam: float  # bits: a survivor so far behind the cheapest is dropped
+    bits_of_error: float  # 1/λ: what a squared step of error costs
     bits: Annotated[Array, "float64 [LOGIT_STEPS]"]  # of a 1, for each entry of the sigmoid
     costs: Annotated[Array, "float64 [2, states]"]  # of each survivor; infinite if there is none
     histories: Annotated[Array, "int64 [2, states, 3]"]
@@ -43,16 +43,18 @@ class Trellis(Bundle):
     abs_levels: Annotated[Array, "int16 [n², states]"]
 
     @classmethod
-    def new(cls, contexts: Contexts, beam: float) -> "Trellis":
+    def new(cls, contexts: Contexts, beam: float, lagrangian: float) -> "Trellis":
         states = len(contexts.tables.transitions)
+        area = contexts.picture.ctu**2
         return cls(
             contexts=contexts,
             beam=beam,
+            bits_of_error=1 / lagrangian,
             bits=np.log2(CERTAIN) - np.log2(contexts.tables.sigmoid),
             costs=np.zeros((2, states)),
             histories=np.zeros((2, states, len(History._fields)), np.int64),
-            previous_states=np.zeros((CTU_AREA, states), np.int16),
-            abs_levels=np.zeros((CTU_AREA, states), np.int16),
+            previous_states=np.zeros((area, states), np.int16),
+            abs_levels=np.zeros((area, states), np.int16),
         )
 
 
@@ -81,7 +83,7 @@ def quantize(
     contexts must have entered the block.
     """
     contexts = trellis.contexts
-    search_length, tail = _whole_tail(residual)
+    search_length, tail = _whole_tail(trellis, residual)
     best = Path(budget, -1, 0)
     _start(trellis)
     context_model.clear_template(contexts, block)
@@ -96,7 +98,7 @@ def quantize(
         abs_value = abs(residual[position])
         context_model.enter_position(contexts, block, class_index, position)
         best = _advance(trellis, position, abs_value, leader.cost + trellis.beam, tail, best)
-        tail = _drop_first(tail, abs_value)
+        tail = _drop_first(trellis, tail, abs_value)
         if abs_value > LARGE:
             # The template is too large for each survivor to have its own. They share an estimate.
             rounded = int64(min(abs_value + 0.5, MAX_BUCKETED))
@@ -108,13 +110,13 @@ def quantize(
 
 
 @compiled(inline=True)
-def _whole_tail(residual: Array) -> tuple[int, Tail]:
+def _whole_tail(trellis: Trellis, residual: Array) -> tuple[int, Tail]:
     """The length up to the last LARGE coefficient, and the `Tail` from position 0."""
     search_length = 0
     if_dropped = 0.0
     at_least = 0.0
     for position in range(len(residual)):
-        error = _error_cost(residual[position])
+        error = _error_cost(trellis, residual[position])
         if_dropped += error
         at_least += min(error, LEAST_CODED_COST)
         if abs(residual[position]) > LARGE:
@@ -123,14 +125,14 @@ def _whole_tail(residual: Array) -> tuple[int, Tail]:
 
 
 @compiled(inline=True)
-def _drop_first(tail: Tail, abs_value: float) -> Tail:
-    error = _error_cost(abs_value)
+def _drop_first(trellis: Trellis, tail: Tail, abs_value: float) -> Tail:
+    error = _error_cost(trellis, abs_value)
     return Tail(tail.if_dropped - error, tail.at_least - min(error, LEAST_CODED_COST))
 
 
 @compiled(inline=True)
-def _error_cost(error: float) -> float:
-    return error * error / LAMBDA
+def _error_cost(trellis: Trellis, error: float) -> float:
+    return error * error * trellis.bits_of_error
 
 
 @compiled(inline=True)
@@ -213,7 +215,7 @@ def _extend(
 ) -> None:
     """Add the error of an index, and keep the path if it is the cheapest into its next state."""
     abs_level = binarization.magnitude_of(index, binarization.quantizer_of(state))
-    cost += _error_cost(abs_value - abs_level)
+    cost += _error_cost(trellis, abs_value - abs_level)
     after = binarization.next_state(trellis.contexts.tables, state, index)
     if cost < trellis.costs[(position + 1) & 1, after]:
         trellis.costs[(position + 1) & 1, after] = cost

@@ -34,15 +34,16 @@ class Source(NamedTuple):
     filter_share: float = 1.0  # of the post-filter's strength by least squares
 
 
-def for_psnr(image: Tensor) -> Source:
+def for_psnr(image: Tensor, ctu: int) -> Source:
     transform = colour.fit(image)
     size = image.shape[1], image.shape[2]
-    return Source(colour.to_planes(image, transform), size, transform, Scaling.flat(len(image)))
+    planes = colour.to_planes(image, transform, ctu)
+    return Source(planes, size, transform, Scaling.flat(len(image)))
 
 
-def perceptual(image: Tensor) -> Source:
+def perceptual(image: Tensor, ctu: int) -> Source:
     transform = colour.opponent(image)
-    planes = colour.to_planes(image, transform)
+    planes = colour.to_planes(image, transform, ctu)
     knots = (LUMA_WEIGHTS, CHROMA_WEIGHTS, CHROMA_WEIGHTS)[: len(image)]
     return Source(
         planes=planes,

@@ -11,6 +11,11 @@ PREDICTOR_BITS = 12
 TRANSFORM_BITS = 14  # of the DCT and of the secondary transform
 ALPHA_BITS = 5  # of chroma from luma
 COLOUR_BITS = 14
+STEP_SHARE_BITS = 4
+
+# A model's expected magnitudes hold at this step, whose bucket that is. See `Classes.scales`.
+PIVOT_STEP = 2288
+PIVOT_BUCKET = 24
 
 EXACT = 1 << 24  # float32 holds every whole number below this, and a network's sums stay below it
 

@@ -15,6 +15,9 @@ Since the hidden layer is a sum, it is built up in stages, and no row is added t
 `enter_block`, then `enter_position` for each coefficient, then `enter_history` for each path that
 the trellis follows through it.
 
+Version 2 of the model adds two kinds of feature, whose rows come last. For a version-1 model, those
+rows are zeros.
+
 Small networks as integer context models: Ladune and others, "COOL-CHIC: Coordinate-based Low
 Complexity Hierarchical Image Codec".
 """
@@ -27,14 +30,8 @@ import numpy as np
 from vqtorch.bitstream.ranges import CERTAIN
 from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, bucket, round_shift
 from vqtorch.codecs.cpvq.format.binarization import BIN_KINDS
-from vqtorch.codecs.cpvq.format.geometry import (
-    CTU,
-    MIN_LOG2_SIZE,
-    SIZE_COUNT,
-    UNIT,
-    Block,
-    size_index,
-)
+from vqtorch.codecs.cpvq.format.constants import PIVOT_BUCKET, STEP_SHARE_BITS
+from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE, UNIT, Block, size_index
 from vqtorch.codecs.cpvq.format.picture import (
     ACTIVITY,
     ALPHA,
@@ -42,6 +39,7 @@ from vqtorch.codecs.cpvq.format.picture import (
     GRADE,
     LOG2_SIZE,
     CodedPicture,
+    above_right_is_coded,
     levels_of,
     unit_at,
 )
@@ -58,23 +56,26 @@ _LOGIT_SHIFT = 9  # from a network's 8192ths of a nat to those sixteenths
 _PLANES = 3
 _STEP_OCTAVES = 8
 _NEIGHBOURS = 4  # at the left, above, and at the same place in planes 0 and 1
+_FURTHER_NEIGHBOURS = 4  # of version 2, which give only their classes
 _BUCKETS = int(BUCKETS[-1]) + 1
 _ACTIVITIES = _BUCKETS + 1
 _SCALES = 56
-_POSITIONS = 36  # the buckets of 0 to 1,023
+_POSITIONS = 36  # the buckets of 0 to 1,023, the last of which also takes all beyond
+_SIZES_OF_POSITIONS = 4  # 64×64 blocks share those of 32×32
 _LAST_MAGNITUDES = 8
+_STRETCHES = 6  # of the scan, each twice as long as the one before. The last has no end.
+_STRETCH_OF = np.array([(position + 1).bit_length() - 1 for position in range(1 << _STRETCHES - 1)])
 
-# The first row of each feature of the block network.
-_BLOCK_SETTING, BLOCK_ACTIVITY, _BLOCK_ALPHA = accumulate(
-    [
-        _PLANES * SIZE_COUNT * _STEP_OCTAVES,  # the plane, the size and the step
-        _NEIGHBOURS * SIZE_COUNT * _ACTIVITIES,  # each neighbour's activity, by this block's size
-    ],  # then each neighbour's α, and each neighbour's class, whose numbers depend on the model
-    initial=0,
-)
-BLOCK_FEATURES = 1 + 3 * _NEIGHBOURS
+# The block network's rows come in this order. How many there are of each depends on the model.
+#   1. the plane, the size and the step
+#   2. each neighbour's activity, by this block's size
+#   3. each neighbour's α
+#   4. each neighbour's class
+_SETTINGS_OF_A_SIZE = _PLANES * _STEP_OCTAVES
+_ROWS_OF_A_SIZE = _SETTINGS_OF_A_SIZE + _NEIGHBOURS * _ACTIVITIES  # of the first two kinds
+BLOCK_FEATURES = 1 + 3 * _NEIGHBOURS + _FURTHER_NEIGHBOURS
 
-# The same for the coefficient network.
+# The first row of each feature of the coefficient network.
 (
     _PLANE_AND_STEP,
     NEIGHBOUR_ACTIVITY,
@@ -85,14 +86,14 @@ BLOCK_FEATURES = 1 + 3 * _NEIGHBOURS
     _FAST,
     _SLOW,
     _RUN,
-    _ROW_COUNT,
+    _CLASS_AND_STRETCH,  # of version 2
 ) = accumulate(
     [
         _PLANES * _STEP_OCTAVES,  # the plane and the step
         _NEIGHBOURS * _ACTIVITIES,  # each neighbouring block's activity
         _SCALES,  # the magnitude that the class expects at this scan position
         _SCALES,  # and at half of that position
-        SIZE_COUNT * _POSITIONS,  # the scan position
+        _SIZES_OF_POSITIONS * _POSITIONS,  # the scan position
         2 * _BUCKETS,  # the magnitudes at nearby frequencies, under the KLT or beyond it
         _BUCKETS,  # the three fields of a `History`
         _BUCKETS,
@@ -101,7 +102,7 @@ BLOCK_FEATURES = 1 + 3 * _NEIGHBOURS
     initial=0,
 )
 _OF_BLOCK = 1 + _NEIGHBOURS  # features that are known at each stage
-_OF_POSITION = _OF_BLOCK + 4
+_OF_POSITION = _OF_BLOCK + 5
 COEFFICIENT_FEATURES = _OF_POSITION + 3
 
 _ACTIVITY_SCALE = 16  # a unit's sum of magnitudes is bucketed in sixteenths
@@ -109,21 +110,33 @@ _SCALE_OFFSET = 12  # with it, the feature is about 32 + 4·log₂(the expected 
 _RECIPROCAL_BITS = 24
 
 _TEMPLATE_MARGIN = 2
-_TEMPLATE_STRIDE = CTU + 2 * _TEMPLATE_MARGIN
 
 
 class NetworkShape(NamedTuple):
     rows: int
     outputs: int
     setting_rows: int  # those of the first feature, which every context has one of
+    first_class_row: int  # the rows from here on belong to classes
 
 
-def network_shapes(classes: int, alphas: int) -> dict[str, NetworkShape]:
+def network_shapes(version: int, sizes: int, classes: int, alphas: int) -> dict[str, NetworkShape]:
     """The block network's outputs are each class, a split flag for each size, and each α."""
-    block_rows = _BLOCK_ALPHA + _NEIGHBOURS * (alphas + 1) + _NEIGHBOURS * (classes + 1)
+    first_class_row = sizes * _ROWS_OF_A_SIZE + _NEIGHBOURS * (alphas + 1)
+    neighbours = _NEIGHBOURS + (_FURTHER_NEIGHBOURS if version >= 2 else 0)
+    stretches = _STRETCHES if version >= 2 else 0
     return {
-        "blocks": NetworkShape(block_rows, classes + SIZE_COUNT + alphas, BLOCK_ACTIVITY),
-        "coefficients": NetworkShape(_ROW_COUNT, BIN_KINDS, NEIGHBOUR_ACTIVITY),
+        "blocks": NetworkShape(
+            rows=first_class_row + neighbours * (classes + 1),
+            outputs=classes + sizes + alphas,
+            setting_rows=sizes * _SETTINGS_OF_A_SIZE,
+            first_class_row=first_class_row,
+        ),
+        "coefficients": NetworkShape(
+            rows=_CLASS_AND_STRETCH + stretches * classes,
+            outputs=BIN_KINDS,
+            setting_rows=NEIGHBOUR_ACTIVITY,
+            first_class_row=_CLASS_AND_STRETCH,
+        ),
     }
 
 
@@ -134,7 +147,7 @@ def split_output(tables: Tables, block: Block) -> int:
 
 @compiled(inline=True)
 def first_alpha_output(tables: Tables) -> int:
-    return tables.class_count + SIZE_COUNT
+    return tables.class_count + tables.size_count
 
 
 class Contexts(Bundle):
@@ -142,11 +155,12 @@ class Contexts(Bundle):
 
     tables: Tables
     picture: CodedPicture
-    step_buckets: Annotated[Array, "uint8 [BANDS]"]  # of the block that was entered last
+    step_buckets: Annotated[Array, "int64 [BANDS]"]  # of the block that was entered last
     # The block network. Its sum is the hidden layer before the clamp.
     block_rows: Annotated[Array, "int64 [BLOCK_FEATURES]"]
     block_sum: Annotated[Array, "float32 [H]"]
     block_adaptation: Annotated[Array, "int64 [outputs]"]
+    products: Annotated[Array, "float32 [outputs + 16]"]  # weights · hidden, in a `softmax`
     symbol_weights: Annotated[Array, "int64 [outputs]"]  # of the last `softmax`
     # The coefficient network, with its sum after each of the three stages.
     coefficient_rows: Annotated[Array, "int64 [COEFFICIENT_FEATURES]"]
@@ -163,22 +177,19 @@ class Contexts(Bundle):
         return cls(
             tables=tables,
             picture=picture,
-            step_buckets=np.zeros(BANDS, np.uint8),
+            step_buckets=np.zeros(BANDS, np.int64),
             block_rows=np.zeros(BLOCK_FEATURES, np.int64),
             block_sum=np.zeros(block_width, np.float32),
             block_adaptation=np.zeros(outputs, np.int64),
+            products=np.zeros(outputs + LANES, np.float32),
             symbol_weights=np.zeros(outputs, np.int64),
             coefficient_rows=np.zeros(COEFFICIENT_FEATURES, np.int64),
             sum_of_block=np.zeros(width, np.float32),
             sum_of_position=np.zeros(width, np.float32),
             sum_of_history=np.zeros(width, np.float32),
-            coefficient_adaptation=np.zeros((SIZE_COUNT, BIN_KINDS), np.int64),
-            template=np.zeros(_TEMPLATE_STRIDE**2, np.int32),
+            coefficient_adaptation=np.zeros((tables.size_count, BIN_KINDS), np.int64),
+            template=np.zeros((picture.ctu + 2 * _TEMPLATE_MARGIN) ** 2, np.int32),
         )
-
-    def reset_adaptation(self) -> None:
-        self.block_adaptation[:] = 0
-        self.coefficient_adaptation[:] = 0
 
 
 # The context of a block.
@@ -190,12 +201,14 @@ def enter_block(contexts: Contexts, block: Block) -> None:
     tables, picture = contexts.tables, contexts.picture
     plane = block.plane
     step_buckets = picture.quantization.buckets[plane, grade_of(picture.quantization, block)]
-    for band in range(BANDS):
-        contexts.step_buckets[band] = step_buckets[band]
     step_bucket = int64(step_buckets[MIDDLE_BAND])
+    # The classes expect more at a coarse step. That counts here as if the steps were finer.
+    growth = round_shift(tables.step_share * (step_bucket - PIVOT_BUCKET), STEP_SHARE_BITS)
+    for band in range(BANDS):
+        contexts.step_buckets[band] = step_buckets[band] - growth
     octave = min(max((step_bucket >> 2) - 1, 0), _STEP_OCTAVES - 1)
-    setting = plane * SIZE_COUNT + size_index(block)
-    contexts.block_rows[0] = _BLOCK_SETTING + setting * _STEP_OCTAVES + octave
+    setting = plane * tables.size_count + size_index(block)
+    contexts.block_rows[0] = setting * _STEP_OCTAVES + octave
     contexts.coefficient_rows[0] = _PLANE_AND_STEP + plane * _STEP_OCTAVES + octave
 
     half = 1 << (block.log2_size - 1)
@@ -205,6 +218,7 @@ def enter_block(contexts: Contexts, block: Block) -> None:
     _see_neighbour(contexts, block, 1, block.y > 0, plane, block.y - 1, middle_x)
     _see_neighbour(contexts, block, 2, plane > 0, 0, middle_y, middle_x)
     _see_neighbour(contexts, block, 3, plane > 1, 1, middle_y, middle_x)
+    _see_further_classes(contexts, block)
 
     own, sums = contexts.block_sum, contexts.sum_of_block
     _add_rows(tables.block_network, contexts.block_rows, 0, BLOCK_FEATURES, own, own)
@@ -222,13 +236,34 @@ def _see_neighbour(
         activity = 1 + unit[ACTIVITY]
         alpha = 1 + unit[ALPHA]
         number = 1 + unit[CLASS]
+    sizes = contexts.tables.size_count
     alphas = len(contexts.tables.alphas) + 1
-    classes = contexts.tables.class_count + 1
     rows = contexts.block_rows
-    rows[1 + n] = BLOCK_ACTIVITY + (n * SIZE_COUNT + size_index(block)) * _ACTIVITIES + activity
-    rows[1 + _NEIGHBOURS + n] = _BLOCK_ALPHA + n * alphas + alpha
-    rows[1 + 2 * _NEIGHBOURS + n] = _BLOCK_ALPHA + _NEIGHBOURS * alphas + n * classes + number
+    rows[1 + n] = (
+        sizes * _SETTINGS_OF_A_SIZE + (n * sizes + size_index(block)) * _ACTIVITIES + activity
+    )
+    rows[1 + _NEIGHBOURS + n] = sizes * _ROWS_OF_A_SIZE + n * alphas + alpha
+    _see_class(contexts, n, number)
     contexts.coefficient_rows[1 + n] = NEIGHBOUR_ACTIVITY + n * _ACTIVITIES + activity
+
+
+@compiled(inline=True)
+def _see_further_classes(contexts: Contexts, block: Block) -> None:
+    """Those at the left of the block's first unit, above it, at its corner, and above right."""
+    picture = contexts.picture
+    up, left, right = block.y - 1, block.x - 1, block.x + (1 << block.log2_size)
+    for n, (y, x) in enumerate(((block.y, left), (up, block.x), (up, left), (up, right))):
+        inside = y >= 0 and 0 <= x < UNIT * picture.units.shape[2]
+        coded = inside and (x < right or above_right_is_coded(picture, block))
+        number = 1 + unit_at(picture, block.plane, y, x)[CLASS] if coded else 0
+        _see_class(contexts, _NEIGHBOURS + n, number)
+
+
+@compiled(inline=True)
+def _see_class(contexts: Contexts, n: int, number: int) -> None:
+    tables = contexts.tables
+    first = tables.size_count * _ROWS_OF_A_SIZE + _NEIGHBOURS * (len(tables.alphas) + 1)
+    contexts.block_rows[1 + 2 * _NEIGHBOURS + n] = first + n * (tables.class_count + 1) + number
 
 
 @compiled(allocates=False)
@@ -284,10 +319,14 @@ def may_end(history: History) -> bool:
 
 @compiled(inline=True)
 def clear_template(contexts: Contexts, block: Block) -> None:
-    rows = (1 << block.log2_size) + 2 * _TEMPLATE_MARGIN
-    template = contexts.template
-    for at in range(rows * _TEMPLATE_STRIDE):
+    template, stride = contexts.template, _template_stride(block)
+    for at in range(stride * stride):
         template[at] = 0
+
+
+@compiled(inline=True)
+def _template_stride(block: Block) -> int:
+    return (1 << block.log2_size) + 2 * _TEMPLATE_MARGIN
 
 
 @compiled(inline=True)
@@ -299,7 +338,7 @@ def add_to_template(
     Under the KLT a position has no frequency of its own. It borrows that of `orders` there.
     """
     at = _template_place(contexts, block, class_index, position)
-    template, down = contexts.template, _TEMPLATE_STRIDE
+    template, down = contexts.template, _template_stride(block)
     for gap in (1, -1, down, -down):
         template[at + gap] += 2 * magnitude
         template[at + 2 * gap] += magnitude
@@ -312,7 +351,7 @@ def _template_place(contexts: Contexts, block: Block, class_index: int, position
     frequency = classes_for(contexts.tables, block).orders[class_index, position]
     u = frequency >> block.log2_size
     v = frequency - (u << block.log2_size)
-    return (u + _TEMPLATE_MARGIN) * _TEMPLATE_STRIDE + v + _TEMPLATE_MARGIN
+    return (u + _TEMPLATE_MARGIN) * _template_stride(block) + v + _TEMPLATE_MARGIN
 
 
 @compiled(inline=True)
@@ -323,15 +362,23 @@ def enter_position(contexts: Contexts, block: Block, class_index: int, position:
         int64(contexts.template[_template_place(contexts, block, class_index, position)])
     )
     beyond_klt = position >= classes.transforms.shape[1]
+    size = min(size_index(block), _SIZES_OF_POSITIONS - 1)
+    stretch = _STRETCH_OF[min(position, len(_STRETCH_OF) - 1)]
     rows = contexts.coefficient_rows
     rows[_OF_BLOCK] = SCALE + _expected(contexts, block, class_index, position)
     rows[_OF_BLOCK + 1] = _SCALE_AT_HALF + _expected(contexts, block, class_index, position >> 1)
-    rows[_OF_BLOCK + 2] = _POSITION + size_index(block) * _POSITIONS + bucket(position)
+    rows[_OF_BLOCK + 2] = _POSITION + size * _POSITIONS + _position_bucket(position)
     rows[_OF_BLOCK + 3] = _TEMPLATE + beyond_klt * _BUCKETS + around
+    rows[_OF_BLOCK + 4] = _CLASS_AND_STRETCH + (classes.first + class_index) * _STRETCHES + stretch
     network = contexts.tables.coefficient_network
     _add_rows(
         network, rows, _OF_BLOCK, _OF_POSITION, contexts.sum_of_block, contexts.sum_of_position
     )
+
+
+@compiled(inline=True)
+def _position_bucket(position: int) -> int:
+    return min(bucket(position), _POSITIONS - 1)
 
 
 @compiled(inline=True)
@@ -350,7 +397,7 @@ def enter_history(contexts: Contexts, history: History) -> None:
     rows[_OF_POSITION] = _FAST + bucket(history.fast)
     rows[_OF_POSITION + 1] = _SLOW + bucket(history.slow)
     last = _LAST_MAGNITUDES - 1
-    run = last + bucket(history.run) if history.run > 0 else min(-history.run, last)
+    run = last + _position_bucket(history.run) if history.run > 0 else min(-history.run, last)
     rows[_OF_POSITION + 2] = _RUN + run
     network = contexts.tables.coefficient_network
     _add_rows(
@@ -408,10 +455,13 @@ def sigmoid_entry(logit: int) -> int:
 @compiled(allocates=False)
 def softmax(contexts: Contexts, first: int, count: int) -> int:
     """Fill `symbol_weights` for `count` outputs of the block network, and give their sum."""
+    _fill_products(contexts, first, count)
+    biases = contexts.tables.block_network.biases[first:]
+    adaptation = contexts.block_adaptation[first:]
     symbol_weights = contexts.symbol_weights
     largest = -(1 << 62)
     for n in range(count):  # for now they hold the logits
-        symbol_weights[n] = block_logit(contexts, first + n) + contexts.block_adaptation[first + n]
+        symbol_weights[n] = int64(contexts.products[n]) + biases[n] + adaptation[n]
         largest = max(largest, symbol_weights[n])
     total_weight = 0
     for n in range(count):
@@ -419,6 +469,20 @@ def softmax(contexts: Contexts, first: int, count: int) -> int:
         symbol_weights[n] = contexts.tables.exponential[min(below, LOGIT_STEPS - 1)]
         total_weight += symbol_weights[n]
     return total_weight
+
+
+@compiled(inline=True)
+def _fill_products(contexts: Contexts, first: int, count: int) -> None:
+    """Sixteen outputs at a time. Many hidden units are at 0, and are passed over."""
+    by_unit, products = contexts.tables.block_network.by_unit, contexts.products
+    for lane in range(0, count, LANES):
+        store(products, lane, splat(0))
+    for unit in range(len(by_unit)):
+        if contexts.block_sum[unit] > 0:
+            active = splat(min(contexts.block_sum[unit], HIDDEN_CEILING))
+            for lane in range(0, count, LANES):
+                weights = load(by_unit[unit], first + lane)
+                store(products, lane, fma(active, weights, load(products, lane)))
 
 
 @compiled(inline=True)
@@ -434,6 +498,16 @@ def adapt_to_symbol(
     """After the `softmax` of these outputs."""
     reciprocal = (CERTAIN << _RECIPROCAL_BITS) // total_weight
     rate = contexts.tables.symbol_adaptation
+    adaptation = contexts.block_adaptation[first:]
     for n in range(count):
         probability = (contexts.symbol_weights[n] * reciprocal) >> _RECIPROCAL_BITS
-        contexts.block_adaptation[first + n] += adaptation_step(n == symbol, probability, rate)
+        adaptation[n] += adaptation_step(n == symbol, probability, rate)
+
+
+@compiled(inline=True)
+def reset_adaptation(contexts: Contexts) -> None:
+    for output in range(len(contexts.block_adaptation)):
+        contexts.block_adaptation[output] = 0
+    for size in range(len(contexts.coefficient_adaptation)):
+        for bin_kind in range(BIN_KINDS):
+            contexts.coefficient_adaptation[size, bin_kind] = 0

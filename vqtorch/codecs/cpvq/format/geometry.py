@@ -1,8 +1,8 @@
 """How a plane is divided, much as in HEVC.
 
-A plane is a raster of 32×32 coding tree units (CTUs). Each is the root of a quadtree whose leaves,
-the blocks, are coded in Z-order. What is known of a block is kept in each 4×4 unit that it covers.
-Unlike in HEVC, a block may overhang the picture: no split is forced there.
+A plane is a raster of coding tree units (CTUs), of 32×32 or 64×64 samples. Each is the root of a
+quadtree whose leaves, the blocks, are coded in Z-order. What is known of a block is kept in each
+4×4 unit that it covers. Unlike in HEVC, a block may overhang the picture: no split is forced there.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,12 @@ import numpy as np
 from vqtorch.jit import compiled
 
 MIN_LOG2_SIZE = 2
-MAX_LOG2_SIZE = 5
-LOG2_SIZES = range(MIN_LOG2_SIZE, MAX_LOG2_SIZE + 1)
+LOG2_SIZES = range(MIN_LOG2_SIZE, 7)  # a version-1 model lacks the last
 SIDES = tuple(1 << log2_size for log2_size in LOG2_SIZES)
 SIZE_COUNT = len(SIDES)
 UNIT = SIDES[0]
-CTU = SIDES[-1]
-CTU_AREA = CTU * CTU
-CTU_UNITS = CTU // UNIT  # along a side
+SMALL_CTU, LARGE_CTU = SIDES[-2:]
+_CTU_UNITS = LARGE_CTU // UNIT  # along a side
 
 
 class Block(NamedTuple):
@@ -34,7 +32,7 @@ class Block(NamedTuple):
 
 @compiled(inline=True)
 def size_index(block: Block) -> int:
-    """From 0 for 4×4 to 3 for 32×32: its place in whatever is kept for each size."""
+    """From 0 for 4×4 to 4 for 64×64: its place in whatever is kept for each size."""
     return block.log2_size - MIN_LOG2_SIZE
 
 
@@ -52,6 +50,11 @@ def quarter(block: Block, n: int) -> Block:
     return Block(block.plane, y, x, log2_size, block.offset + (n << (2 * log2_size)))
 
 
+def ctu_side(largest_block: int, height: int, width: int) -> int:
+    """A picture that fits in one small CTU has no use for a large one."""
+    return largest_block if max(height, width) > SMALL_CTU else SMALL_CTU
+
+
 def reference_count(side: int, lines: int) -> int:
     """Of an n×n block: `lines` columns of n at its left, as many rows of 2n above, the corner."""
     return lines * (lines + 3 * side)
@@ -65,17 +68,18 @@ def z_order(row: int, column: int) -> int:
 
 def _above_right_is_coded(side: int, row: int, column: int) -> bool:
     right = column + side // UNIT
-    return row == 0 or (right < CTU_UNITS and z_order(row - 1, right) < z_order(row, column))
+    return row == 0 or (right < _CTU_UNITS and z_order(row - 1, right) < z_order(row, column))
 
 
 # By size index, and by the row and column in its CTU of a block's first unit: whether the samples
-# above and to the right of the block are coded before it.
+# above and to the right of the block are coded before it. The top left quarter of each table
+# serves a small CTU.
 ABOVE_RIGHT_AVAILABLE = np.array(
     [
         [
             _above_right_is_coded(side, row, column)
-            for row, column in np.ndindex(CTU_UNITS, CTU_UNITS)
+            for row, column in np.ndindex(_CTU_UNITS, _CTU_UNITS)
         ]
         for side in SIDES
     ]
-).reshape(SIZE_COUNT, CTU_UNITS, CTU_UNITS)
+).reshape(SIZE_COUNT, _CTU_UNITS, _CTU_UNITS)

@@ -1,49 +1,80 @@
-"""The fields at the start of a payload, before the range-coded stream."""
+"""The fields at the start of a payload, and the range-coded streams that follow them."""
 
+import math
 import struct
+from collections.abc import Sequence
+from enum import IntFlag
 from typing import NamedTuple
 
-from vqtorch.codecs import Payload
+import numpy as np
+
+from vqtorch.bitstream.fields import Reader, varint
+from vqtorch.codecs import Payload, Shape
 from vqtorch.codecs.cpvq.format.colour import ColourTransform
+from vqtorch.codecs.cpvq.format.post_filter.constants import FILTER_CELL
 from vqtorch.codecs.cpvq.format.quantization import KNOTS, Scaling
 from vqtorch.errors import FormatError
+
+
+class Tools(IntFlag):
+    """Which of version 2's fields a header has. They follow in this order."""
+
+    SCALING = 1
+    FILTER_MAP = 2
+    STREAMS = 4
 
 
 class Header(NamedTuple):
     step: int  # of the quantizer
     strengths: list[int]  # of the post-filter, in each plane
     colour: ColourTransform
-    scaling: Scaling  # from version 2 on
+    scaling: Scaling
+    filter_map: np.ndarray | None = None  # bool, for each cell: whether it is filtered. None: all.
 
-    def payload(self, stream: bytes) -> Payload:
+    def payload(self, streams: Sequence[bytes], least_version: int) -> Payload:
         """In the lowest version that can hold it."""
         planes = len(self.strengths)
-        version = 1 if self.scaling == Scaling.flat(planes) else 2
-        fields = [self.step, *self.strengths, *self.colour.means, *self.colour.matrix]
+        fields = self.step, *self.strengths, *self.colour.means, *self.colour.matrix
+        data = struct.pack(f"<H{planes}B{planes}B{planes**2}h", *fields)
+
+        optional = {}
+        if self.scaling != Scaling.flat(planes):
+            knots = np.array(self.scaling.knots, np.int8)
+            optional[Tools.SCALING] = bytes([self.scaling.spacing]) + knots.tobytes()
+        if self.filter_map is not None:
+            optional[Tools.FILTER_MAP] = np.packbits(self.filter_map).tobytes()
+        if len(streams) > 1:
+            lengths = b"".join(varint(len(stream)) for stream in streams[:-1])
+            optional[Tools.STREAMS] = bytes([len(streams) - 1]) + lengths
+
+        version = 2 if optional else least_version
         if version >= 2:
-            fields += [self.scaling.spacing, *(knot for row in self.scaling.knots for knot in row)]
-        return Payload(_layout(planes, version).pack(*fields) + stream, version)
+            data += bytes([sum(optional)]) + b"".join(optional.values())
+        return Payload(data + b"".join(streams), version)
 
     @classmethod
-    def unpack(cls, payload: Payload, planes: int) -> tuple["Header", bytes]:
-        """Also gives the stream."""
-        layout = _layout(planes, payload.version)
-        if len(payload.data) < layout.size or layout.unpack_from(payload.data)[0] == 0:
+    def unpack(cls, payload: Payload, shape: Shape) -> tuple["Header", list[bytes]]:
+        """Also gives the streams."""
+        planes, height, width = shape
+        reader = Reader(payload.data, "the payload's header")
+        step = reader.number("H")
+        strengths = reader.numbers("B", planes)
+        colour = ColourTransform(reader.numbers("B", planes), reader.numbers("h", planes**2))
+        tools = reader.number("B") if payload.version >= 2 else 0
+        if step == 0 or tools > sum(Tools):
             raise FormatError("damaged: the payload's header is not valid")
-        fields = iter(layout.unpack_from(payload.data))
 
-        def take(count: int) -> list[int]:
-            return [next(fields) for _ in range(count)]
-
-        step = next(fields)
-        strengths = take(planes)
-        colour = ColourTransform(means=take(planes), matrix=take(planes**2))
         scaling = Scaling.flat(planes)
-        if payload.version >= 2:
-            scaling = Scaling(next(fields), tuple(tuple(take(KNOTS)) for _ in range(planes)))
-        return cls(step, strengths, colour, scaling), payload.data[layout.size :]
-
-
-def _layout(planes: int, version: int) -> struct.Struct:
-    scaling = f"B{planes * KNOTS}b" if version >= 2 else ""
-    return struct.Struct(f"<H{planes}B{planes}B{planes**2}h{scaling}")
+        if tools & Tools.SCALING:
+            spacing = reader.number("B")
+            scaling = Scaling(spacing, tuple(tuple(reader.numbers("b", KNOTS)) for _ in strengths))
+        filter_map = None
+        if tools & Tools.FILTER_MAP:
+            cells = math.ceil(height / FILTER_CELL), math.ceil(width / FILTER_CELL)
+            packed = np.frombuffer(reader.take(math.ceil(math.prod(cells) / 8)), np.uint8)
+            filter_map = np.unpackbits(packed, count=math.prod(cells)).reshape(cells).view(bool)
+        lengths = []
+        if tools & Tools.STREAMS:
+            lengths = [reader.varint() for _ in range(reader.number("B"))]
+        streams = [*map(reader.take, lengths), reader.rest()]
+        return cls(step, strengths, colour, scaling, filter_map), streams

@@ -20,15 +20,8 @@ from vqtorch.codecs.cpvq.format.constants import (
     PREDICTOR_BITS,
     TRANSFORM_BITS,
 )
-from vqtorch.codecs.cpvq.format.geometry import (
-    ABOVE_RIGHT_AVAILABLE,
-    CTU_UNITS,
-    MIN_LOG2_SIZE,
-    UNIT,
-    Block,
-    size_index,
-)
-from vqtorch.codecs.cpvq.format.picture import CodedPicture
+from vqtorch.codecs.cpvq.format.geometry import UNIT, Block
+from vqtorch.codecs.cpvq.format.picture import CodedPicture, above_right_is_coded
 from vqtorch.jit import Array, compiled
 
 # Brings references times a predictor to the scale of coefficients times a transform.
@@ -82,10 +75,8 @@ def gather_references(
 @compiled(inline=True)
 def _last_available(picture: CodedPicture, block: Block) -> tuple[int, int]:
     """The last row and the last column that a block's references may come from."""
-    row = (block.y >> MIN_LOG2_SIZE) % CTU_UNITS
-    column = (block.x >> MIN_LOG2_SIZE) % CTU_UNITS
     side = 1 << block.log2_size
-    reach = 2 * side if ABOVE_RIGHT_AVAILABLE[size_index(block), row, column] else side
+    reach = 2 * side if above_right_is_coded(picture, block) else side
     # At the picture's left edge only the rows above exist, and at its top only the columns before.
     bottom = UNIT * picture.units.shape[1] if block.x > 0 else block.y
     right = min(block.x + reach, UNIT * picture.units.shape[2]) if block.y > 0 else block.x

@@ -1,5 +1,7 @@
 """A `cpvq` model: a codebook of classes for each block size, two context networks and a filter.
 
+A version-2 model also has blocks of 64×64, more context features, and the tensor `step_share`.
+
 Compiled loops check no bounds, so `Model.load` refuses whatever could lead one astray. Stored
 tensors keep their released names: `slopes` are the values of α, and `paces` the adaptation rates.
 """
@@ -11,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from vqtorch.bitstream.container import CPVQ, NEWEST_VERSIONS
 from vqtorch.bitstream.ranges import CERTAIN
 from vqtorch.codecs.cpvq.format import constants, context_model
-from vqtorch.codecs.cpvq.format.geometry import SIDES, reference_count
+from vqtorch.codecs.cpvq.format.geometry import SIDES, ctu_side, reference_count
 from vqtorch.codecs.cpvq.format.post_filter import reference
 from vqtorch.codecs.cpvq.format.post_filter.constants import MAX_ACTIVATION
 from vqtorch.codecs.cpvq.format.quantization import scan_bands
@@ -30,6 +34,10 @@ class Classes(NamedTuple):
     `orders` ranks the DCT coefficients, the class's strongest first. The first M are predicted from
     B reference samples, and their residual goes through the KLT. So at a scan position i < M, the
     level that is coded is KLT coefficient i. From M on, it is DCT coefficient `orders[i]` itself.
+
+    `scales` holds at the pivot step. At another, a class expects (step / pivot)^share times as
+    much, where the share is the model's. So one class serves a strong edge at a low rate and a
+    faint one at a high rate. In a version-1 model the share is 0.
     """
 
     predictors: Tensor  # int16 [K, B, M]
@@ -70,15 +78,20 @@ class Model:
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "Model":
-        class_count = sum(_check_classes(checkpoint, side) for side in SIDES)
-        alpha_count = _check_alphas(checkpoint)
+        model = cls(checkpoint.tensors)
+        for side in model.sides:
+            _check_classes(checkpoint, side)
+        if model.version >= 2:
+            share = checkpoint.tensor("step_share", torch.uint8, 1)
+            _require(share <= 1 << constants.STEP_SHARE_BITS, "expected magnitudes")
+        _check_alphas(checkpoint)
         _check_entropy_tables(checkpoint)
-        for name, shape in context_model.network_shapes(class_count, alpha_count).items():
+        for name, shape in model.network_shapes(model.version).items():
             _check_network(checkpoint, name, shape)
         _check_filter(checkpoint)
         for tensor in checkpoint.tensors.values():
             _require(not tensor.is_floating_point() and tensor.ndim <= 4, "tensors")
-        return cls(checkpoint.tensors)
+        return model
 
     def to(self, device: torch.device) -> "Model":
         return Model({name: tensor.to(device) for name, tensor in self.tensors.items()}, self)
@@ -91,11 +104,35 @@ class Model:
     def alphas(self) -> Tensor:
         return self.tensors["slopes"]
 
+    @property
+    def version(self) -> int:
+        """The lowest version of the format that its files can have."""
+        return 2 if "step_share" in self.tensors else 1
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Of its blocks."""
+        return SIDES if self.version >= 2 else SIDES[:-1]
+
+    @property
+    def step_share(self) -> float:
+        """See `Classes`."""
+        return self.tables.step_share / 2**constants.STEP_SHARE_BITS
+
+    def ctu_side(self, height: int, width: int) -> int:
+        return ctu_side(self.sides[-1], height, width)
+
+    def network_shapes(self, version: int) -> dict[str, context_model.NetworkShape]:
+        """With the features of some version."""
+        class_count = sum(len(classes.orders) for classes in self.classes)
+        return context_model.network_shapes(version, len(self.sides), class_count, len(self.alphas))
+
     @cached_property
     def classes(self) -> list[Classes]:
         """By size index."""
         return [
-            Classes(*(self.tensors[f"{side}/{name}"] for name in Classes._fields)) for side in SIDES
+            Classes(*(self.tensors[f"{side}/{name}"] for name in Classes._fields))
+            for side in self.sides
         ]
 
     @cached_property
@@ -119,7 +156,10 @@ class Model:
         bin_adaptation, symbol_adaptation = self.tensors["paces"].tolist()
         return Tables(
             classes=tuple(class_tables),
+            size_count=len(class_tables),
             class_count=first,
+            largest_klt=max(classes.transforms.shape[1] for classes in self.classes),
+            step_share=int(self.tensors.get("step_share", 0)),
             block_network=self._network("blocks"),
             coefficient_network=self._network("coefficients"),
             alphas=_array(self.alphas).astype(np.int64),
@@ -131,9 +171,12 @@ class Model:
         )
 
     def _network(self, name: str) -> Network:
+        embeddings, weights = (self.tensors[f"{name}/{part}"] for part in ("embeddings", "weights"))
+        missing_rows = self.network_shapes(NEWEST_VERSIONS[CPVQ])[name].rows - len(embeddings)
         return Network(
-            embeddings=_array(self.tensors[f"{name}/embeddings"]).astype(np.float32),
-            weights=_array(self.tensors[f"{name}/weights"]).astype(np.float32),
+            embeddings=_array(functional.pad(embeddings.float(), (0, 0, 0, missing_rows))),
+            weights=_array(weights.float()),
+            by_unit=_array(functional.pad(weights.T.float(), (0, LANES))),
             biases=_array(self.tensors[f"{name}/biases"]).astype(np.int64),
         )
 
@@ -151,8 +194,7 @@ def _within(tensor: Tensor, low: int, high: int) -> bool:
     return low <= int(tensor.min()) and int(tensor.max()) <= high
 
 
-def _check_classes(checkpoint: Checkpoint, side: int) -> int:
-    """Returns how many there are."""
+def _check_classes(checkpoint: Checkpoint, side: int) -> None:
     predictors = checkpoint.tensor(f"{side}/predictors", torch.int16, None, None, None)
     count, _, klt_size = predictors.shape
     classes = Classes(
@@ -166,15 +208,12 @@ def _check_classes(checkpoint: Checkpoint, side: int) -> int:
     _require(klt_size % LANES == 0 and klt_size <= side**2, f"{side}×{side} classes")
     is_permutation = classes.orders.sort(1).values == torch.arange(side**2)
     _require(is_permutation.all(), f"{side}×{side} scan orders")
-    return count
 
 
-def _check_alphas(checkpoint: Checkpoint) -> int:
-    """Returns how many there are."""
+def _check_alphas(checkpoint: Checkpoint) -> None:
     alphas = checkpoint.tensor("slopes", torch.int16, None)
     _require(len(alphas) <= constants.MAX_ALPHAS and alphas[0] == 0, "values of α")
     _require(_within(alphas, -constants.MAX_ALPHA, constants.MAX_ALPHA), "values of α")
-    return len(alphas)
 
 
 def _check_entropy_tables(checkpoint: Checkpoint) -> None:

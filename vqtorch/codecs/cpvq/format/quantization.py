@@ -9,12 +9,13 @@ and by frequency, as HEVC does with a delta QP and a scaling list:
 - A coefficient's *band* is the logarithm of its spatial frequency, whatever the block's size.
 """
 
+from functools import lru_cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, MAX_BUCKETED
-from vqtorch.codecs.cpvq.format.geometry import CTU, SIZE_COUNT, Block, size_index
+from vqtorch.codecs.cpvq.format.geometry import SIDES, SIZE_COUNT, Block, size_index
 from vqtorch.jit import Array, Bundle, compiled, int64
 
 LOG2_MAP_CELL = 4
@@ -23,6 +24,7 @@ GRADES = 16
 
 # A band is the bucket of u² + v², for the frequency (u, v) as a 32×32 block would number it. So
 # eight bands are an octave. The file gives the weights of every eighth band, its knots.
+BAND_SIDE = 32
 KNOTS = 6
 BANDS_FOR_A_KNOT = 8
 BANDS = BANDS_FOR_A_KNOT * (KNOTS - 1)
@@ -60,8 +62,8 @@ class Scaling(NamedTuple):
 
 def frequency_bands(side: int) -> np.ndarray:
     """Of each DCT coefficient of a block, int64 [n²]."""
-    squares = (np.arange(side) * (CTU // side)) ** 2
-    return BUCKETS[(squares[:, None] + squares).flatten()].astype(np.int64)
+    squares = (BAND_SIDE * np.arange(side)) ** 2
+    return BUCKETS[(squares[:, None] + squares).flatten() // side**2].astype(np.int64)
 
 
 def scan_bands(orders: np.ndarray, transforms: np.ndarray, side: int) -> np.ndarray:
@@ -78,6 +80,13 @@ def scan_bands(orders: np.ndarray, transforms: np.ndarray, side: int) -> np.ndar
     return bands.astype(np.uint8)
 
 
+@lru_cache(maxsize=64)
+def _steps_and_buckets(step: int, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+    """The small pictures of a batch share them."""
+    steps = scaling.steps(step)
+    return steps, BUCKETS[np.minimum(steps >> 4, MAX_BUCKETED)]
+
+
 class Quantization(Bundle):
     """Of one picture."""
 
@@ -90,12 +99,12 @@ class Quantization(Bundle):
     @classmethod
     def new(cls, step: int, scaling: Scaling, height: int, width: int) -> "Quantization":
         """With a step map of zeros, for planes of some size in whole CTUs."""
-        steps = scaling.steps(step)
+        steps, buckets = _steps_and_buckets(step, scaling)
         shape = height // MAP_CELL, width // MAP_CELL
         return cls(
             spacing=scaling.spacing,
             steps=steps,
-            buckets=BUCKETS[np.minimum(steps >> 4, MAX_BUCKETED)],
+            buckets=buckets,
             step_map=np.zeros(shape, np.uint8),
             grades=np.zeros((SIZE_COUNT, *shape), np.uint8),
         )
@@ -108,14 +117,18 @@ class Quantization(Bundle):
     def update_grades(self) -> None:
         """After a change to the step map.
 
-        A 32×32 block covers four cells. Its grade lies halfway between their mean and their least,
-        since error shows most where the finest step was wanted.
+        A large block covers several cells. Its grade lies halfway between their mean and their
+        least, since error shows most where the finest step was wanted.
         """
-        self.grades[:] = self.step_map
         rows, columns = self.step_map.shape
-        ctus = self.step_map.reshape(rows // 2, 2, columns // 2, 2)
-        pooled = (ctus.sum((1, 3)) + 4 * ctus.min((1, 3)) + 4) >> 3
-        self.grades[-1] = pooled.repeat(2, 0).repeat(2, 1)
+        for grades, side in zip(self.grades, SIDES, strict=True):
+            across = max(side // MAP_CELL, 1)
+            if rows % across == columns % across == 0:  # or else the picture has no such blocks
+                cells = self.step_map.reshape(rows // across, across, columns // across, across)
+                count = across**2
+                least = cells.min((1, 3)).astype(np.int64)
+                pooled = (cells.sum((1, 3), np.int64) + count * least + count) // (2 * count)
+                grades[:] = pooled.repeat(across, 0).repeat(across, 1)
 
 
 @compiled(inline=True)

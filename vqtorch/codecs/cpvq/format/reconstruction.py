@@ -19,7 +19,7 @@ from vqtorch.codecs.cpvq.format.constants import (
     MAX_SAMPLE,
     TRANSFORM_BITS,
 )
-from vqtorch.codecs.cpvq.format.geometry import CTU, CTU_AREA, Block, quarter, reference_count
+from vqtorch.codecs.cpvq.format.geometry import Block, quarter, reference_count
 from vqtorch.codecs.cpvq.format.intra import add_scaled
 from vqtorch.codecs.cpvq.format.picture import (
     ALPHA,
@@ -52,18 +52,18 @@ class Reconstructor(Bundle):
         return cls(
             tables=tables,
             picture=picture,
-            references=np.zeros(reference_count(CTU, MAX_REFERENCE_LINES)),
-            secondary=np.zeros(CTU_AREA),
-            spectrum=np.zeros(CTU_AREA),
-            rows=np.zeros(CTU_AREA),
-            line=np.zeros(CTU),
+            references=np.zeros(reference_count(picture.ctu, MAX_REFERENCE_LINES)),
+            secondary=np.zeros(tables.largest_klt),
+            spectrum=np.zeros(picture.ctu**2),
+            rows=np.zeros(picture.ctu**2),
+            line=np.zeros(picture.ctu),
         )
 
 
 @compiled(allocates=False)
-def reconstruct_ctus(work: Reconstructor, plane: int, start: int, stop: int) -> None:
-    for number in range(start, stop):
-        _reconstruct_quadtree(work, ctu_at(work.picture, plane, number))
+def reconstruct_ctus(work: Reconstructor, plane: int, row: int, start: int, stop: int) -> None:
+    for column in range(start, stop):
+        _reconstruct_quadtree(work, ctu_at(work.picture, plane, row, column))
 
 
 @compiled(allocates=False)

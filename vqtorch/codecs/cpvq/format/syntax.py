@@ -1,17 +1,21 @@
-"""The syntax of the range-coded stream, stated once: the same loops write it and read it.
+"""The syntax of the range-coded streams, stated once: the same loops write and read.
 
 Each `_code_...` function takes a value and returns it. A writer codes the value that it is given. A
 reader ignores that, and returns what it has read.
 
-    picture:   the step map, if it has one; then for each plane, the quadtree of each CTU
+    stream:    in the first, any step map; then for each plane, the quadtrees of its rows of CTUs
     quadtree:  split flag, unless it is 4×4; then four quadtrees, or a block
     block:     class; α, in planes 1 and 2; levels in the class's scan order
+
+With S streams, row r of each plane is in stream r mod S. Contexts reach across the streams, so they
+are read side by side as a wavefront, like the substreams of HEVC's wavefront parallel processing.
 
 The loops also note each context and its answer in a `Log`, for training. At other times the logs
 have no room, and all goes to one spare row.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from itertools import product
 
 from vqtorch.bitstream import ranges
 from vqtorch.bitstream.ranges import Stream
@@ -23,7 +27,6 @@ from vqtorch.codecs.cpvq.format.picture import (
     CLASS,
     LOG2_SIZE,
     CodedPicture,
-    Span,
     ctu_at,
     is_outside,
     levels_of,
@@ -39,46 +42,60 @@ _LEAST_CAPACITY = 64  # bytes
 class Coder(Bundle):
     contexts: Contexts
     stream: Stream
+    streams: int  # that the picture has
     block_log: Log
     coefficient_log: Log
 
 
-def write(tables: Tables, picture: CodedPicture, logs: tuple[Log, Log] | None = None) -> bytes:
-    """`logs`, of the blocks and of the coefficients, are filled for training."""
-    capacity = _LEAST_CAPACITY + picture.levels.size
+def write(
+    tables: Tables,
+    picture: CodedPicture,
+    number: int = 0,
+    streams: int = 1,
+    logs: tuple[Log, Log] | None = None,
+) -> bytes:
+    """One of a picture's streams. `logs`, of blocks and of levels, are filled for training."""
+    planes, rows, columns = picture.ctus
+    capacity = _LEAST_CAPACITY + picture.levels.size // streams
     while True:
-        stream = ranges.writer(capacity)
-        for _ in _code_picture(tables, picture, stream, logs):
-            pass
-        if (data := ranges.finish(stream)) is not None:
+        coder = _start(tables, picture, ranges.writer(capacity), number, streams, logs)
+        for plane, row in product(range(planes), range(number, rows, streams)):
+            code_ctus(coder, plane, row, 0, columns)
+        if (data := ranges.finish(coder.stream)) is not None:
             return data
         capacity *= 4
 
 
-def read(tables: Tables, picture: CodedPicture, data: bytes) -> Iterator[Span]:
-    """Fill the units and the levels of a blank picture. Each span is yielded once it is parsed."""
-    return _code_picture(tables, picture, ranges.reader(data), None)
+def readers(tables: Tables, picture: CodedPicture, streams: Sequence[bytes]) -> list[Coder]:
+    """With `code_ctus`, they fill the units and the levels of a blank picture."""
+    return [
+        _start(tables, picture, ranges.reader(data), number, len(streams), None)
+        for number, data in enumerate(streams)
+    ]
 
 
-def _code_picture(
-    tables: Tables, picture: CodedPicture, stream: Stream, logs: tuple[Log, Log] | None
-) -> Iterator[Span]:
-    logs = logs or (Log.of_blocks(), Log.of_coefficients())
-    for log in logs:
+def _start(
+    tables: Tables,
+    picture: CodedPicture,
+    stream: Stream,
+    number: int,
+    streams: int,
+    logs: tuple[Log, Log] | None,
+) -> Coder:
+    for log in logs or ():
         log.clear()
-    coder = Coder(Contexts.new(tables, picture), stream, *logs)
-    step_map.code(stream, picture.quantization)
-    for span in picture.spans():
-        if span.start == 0:  # of a plane
-            coder.contexts.reset_adaptation()
-        code_ctus(coder, *span)
-        yield span
+    if number == 0:
+        step_map.code(stream, picture.quantization)
+    block_log, coefficient_log = logs or (Log.of_blocks(), Log.of_coefficients())
+    return Coder(Contexts.new(tables, picture), stream, streams, block_log, coefficient_log)
 
 
 @compiled(allocates=False)
-def code_ctus(coder: Coder, plane: int, start: int, stop: int) -> None:
-    for number in range(start, stop):
-        _code_quadtree(coder, ctu_at(coder.contexts.picture, plane, number))
+def code_ctus(coder: Coder, plane: int, row: int, start: int, stop: int) -> None:
+    if row < coder.streams and start == 0:  # the stream enters a plane
+        context_model.reset_adaptation(coder.contexts)
+    for column in range(start, stop):
+        _code_quadtree(coder, ctu_at(coder.contexts.picture, plane, row, column))
 
 
 @compiled(allocates=False)

@@ -27,12 +27,16 @@ class Network(Bundle):
 
     embeddings: Annotated[Array, "float32 [rows, H]"]  # in 64ths
     weights: Annotated[Array, "float32 [outputs, H]"]  # in 128ths
+    by_unit: Annotated[Array, "float32 [H, outputs + 16]"]  # the weights again, transposed
     biases: Annotated[Array, "int64 [outputs]"]  # in 8192ths
 
 
 class Tables(Bundle):
     classes: tuple[ClassTables, ...]  # by size index
+    size_count: int
     class_count: int  # of all the sizes together
+    largest_klt: int  # the largest M
+    step_share: int  # see `model.Classes`
     block_network: Network
     coefficient_network: Network
     alphas: Annotated[Array, "int64 [S]"]  # the values that chroma from luma may take

@@ -1,45 +1,67 @@
 """Design the classes by Lloyd's algorithm: give each block to its cheapest class, then refit each.
 
-Here a cell's "centroid" is a whole mode: a scan order, a predictor by ridge regression, and the KLT
-of what that leaves. For codebooks of transforms designed in this way, see Effros, Chou and Gray,
-"Weighted Universal Image Compression".
+`cells.py` has the refitting. For codebooks of transforms designed in this way, see Effros, Chou and
+Gray, "Weighted Universal Image Compression". The assignment counts the bits that name a class, as
+in Chou, Lookabaugh and Gray, "Entropy-Constrained Vector Quantization".
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from vqtorch import kernels
 from vqtorch.codecs.cpvq.encoder.cost_model import CostModel, Steps, spectra
 from vqtorch.codecs.cpvq.encoder.settings import NOISE
 from vqtorch.codecs.cpvq.format.constants import (
     COEFFICIENT_SCALE,
+    PIVOT_STEP,
     PREDICTOR_BITS,
     SAMPLE_SCALE,
     TRANSFORM_BITS,
 )
 from vqtorch.codecs.cpvq.format.geometry import reference_count
 from vqtorch.codecs.cpvq.format.model import Classes
+from vqtorch.codecs.cpvq.training import cells
+from vqtorch.codecs.cpvq.training.cells import Cell, Mode
+from vqtorch.codecs.cpvq.training.tiles import Blocks
 from vqtorch.distributed import ProcessGroup
 from vqtorch.transforms import dct
 
-# The regularizers, in pseudo-observations for each dimension that is estimated.
-RIDGE = 1.0  # pulls a predictor toward zero
-SHRINKAGE = 1.0  # pulls the residual's covariance toward its diagonal
-LEAST_RIDGE = 1e-3
-
 FEWEST_BLOCKS = 2  # for each reference sample: with fewer, a class stays as it is
-MAGNITUDE_OF_DEVIATION = 0.85  # mean magnitude over standard deviation; a Gaussian has 0.8
 RING_EXPONENT = 0.8  # under 1, so that the outer rings, which have more classes, get more blocks
 PLAIN_DC = 100  # the DC that an untrained class expects, in samples for each sample of its side
 PATCHES_AT_ONCE = 4096
+HELD_OUT = 4  # one block in so many, when a change must prove itself
+
+# A class's worth is what its blocks would lose in their second-best classes. The least worthy are
+# given half the cell of the worthiest, if they are worth less than a share of those.
+MOST_RESEEDED = 1 / 6  # of the classes, at a time
+RESEEDING_SHARE = 0.4
+MAX_MARGIN = 20.0  # bits, of one block
+PRIOR_BLOCKS = 5.0  # that every class is taken to have
+
+Improve = Callable[[Cell, Mode], Mode]
 
 
 class Fitted(NamedTuple):
     classes: Classes
-    usage: Tensor  # [K]: the blocks that each class was fitted to
+    usage: Tensor  # [K]: the weight of the blocks that each class was fitted to
+    parents: Tensor  # [K]: the class that each was split from, which for most is itself
     cost: float | None = None  # the mean cost of a block, in bits, at the last assignment
+
+    @classmethod
+    def unchanged(cls, classes: Classes, usage: Tensor | None = None) -> "Fitted":
+        own = torch.arange(len(classes.orders), device=classes.orders.device)
+        return cls(classes, torch.zeros_like(own).float() if usage is None else usage, own)
+
+
+class Assignment(NamedTuple):
+    indices: Tensor  # [N]: each block's cheapest class
+    margins: Tensor  # [N]: how much more its second would cost
+    cost: float  # the mean over all processes
 
 
 def plain(side: int, count: int, lines: int, klt_size: int) -> Classes:
@@ -64,32 +86,55 @@ def _as_scales(magnitudes: Tensor) -> Tensor:
     return (4 * (magnitudes * COEFFICIENT_SCALE / SAMPLE_SCALE).clamp_min(1).log2()).round().byte()
 
 
+def _mode(classes: Classes, index: int) -> Mode:
+    return Mode(
+        predictor=classes.predictors[index] / 2**PREDICTOR_BITS,
+        transform=classes.transforms[index] / 2**TRANSFORM_BITS,
+        order=classes.orders[index].long(),
+        magnitudes=torch.exp2(classes.scales[index] / 4) * (SAMPLE_SCALE / COEFFICIENT_SCALE),
+    )
+
+
+def _store(classes: Classes, index: int, mode: Mode) -> None:
+    classes.predictors[index] = _fixed_point(mode.predictor, PREDICTOR_BITS)
+    classes.transforms[index] = _fixed_point(mode.transform, TRANSFORM_BITS)
+    classes.orders[index] = mode.order
+    classes.scales[index] = _as_scales(mode.magnitudes)
+
+
 class TrainingSet:
     """One process's blocks of one size, sorted by their quantizer steps.
 
     It takes them as samples, each with its references, and keeps them as a `CostModel`'s patches.
+    They and their steps are scaled as the model's `step_share` says, to the pivot step's classes.
     """
 
-    def __init__(
-        self, samples: Tensor, quantizer_steps: Tensor, side: int, group: ProcessGroup
-    ) -> None:
+    def __init__(self, blocks: Blocks, side: int, step_share: float, group: ProcessGroup) -> None:
         self.side = side
         self.area = side**2
         self.group = group
+        growth = (blocks.steps / PIVOT_STEP) ** step_share
         # With few distinct steps, the batches are large.
-        half_octaves = torch.exp2((2 * quantizer_steps.log2()).round() / 2)
-        self.quantizer_steps, order = half_octaves.sort(stable=True)
-        self.patches = samples.new_empty(samples.shape, dtype=torch.float32)
+        quarter_octaves = torch.exp2((4 * (blocks.steps / growth).log2()).round() / 4)
+        self.quantizer_steps, order = quarter_octaves.sort(stable=True)
+        self.weights = blocks.weights[order]
+        self.patches = blocks.samples.new_empty(blocks.samples.shape, dtype=torch.float32)
         parts = self.patches.split(PATCHES_AT_ONCE)
         for part, rows in zip(parts, order.split(PATCHES_AT_ONCE), strict=True):
-            part.copy_(samples[rows])
+            part.copy_(blocks.samples[rows] / growth[rows, None])
             part[:, : self.area] = spectra(part[:, : self.area].contiguous())
 
-    def lloyd(self, classes: Classes, iterations: int) -> Fitted:
-        for _ in range(iterations):
-            assignment, cost = self.assign(classes)
-            classes, usage, _ = self.fit(classes, assignment)
-        return Fitted(classes, usage, cost)
+    def lloyd(
+        self, fitted: Fitted, iterations: int, improve: Improve, reseed: bool = False
+    ) -> Fitted:
+        """The last iteration never reseeds, so that the classes end on cells of their own."""
+        for iteration in range(iterations):
+            assignment = self.assign(fitted)
+            indices = assignment.indices
+            if reseed and iteration < iterations - 1:
+                fitted, indices = self._reseed(fitted, assignment)
+            fitted = self.fit(fitted, indices, improve)._replace(cost=assignment.cost)
+        return fitted
 
     def partition_by_direction(self, count: int) -> Tensor:
         """A first class for each block, by how strong its detail is and which way that runs."""
@@ -115,91 +160,83 @@ class TrainingSet:
             found.append(torch.stack(products).mean((2, 3)))
         return torch.cat(found, 1)
 
-    def assign(self, classes: Classes) -> tuple[Tensor, float]:
-        """Each block's cheapest class, and the mean of their costs over all processes."""
-        cost_model = CostModel(classes)
+    def assign(self, fitted: Fitted) -> Assignment:
+        cost_model = CostModel(fitted.classes)
+        usage = fitted.usage + PRIOR_BLOCKS
+        class_bits = (usage.sum() / usage).log2()
+        indices = torch.zeros_like(self.weights, dtype=torch.int64)
+        costs = self.patches.new_zeros(len(indices), 2)
         steps, counts = self.quantizer_steps.unique_consecutive(return_counts=True)
-        assignments = [counts[:0]]  # there may be no blocks at all
-        totals = self.patches.new_tensor([0, len(self.patches)])
-        for step, part in zip(steps.tolist(), self.patches.split(counts.tolist()), strict=False):
-            costs, indices = cost_model.cheapest(part, Steps(step), 1)
-            assignments.append(indices[:, 0])
-            totals[0] += costs.sum()
-        cost, count = self.group.sum(totals)
-        return torch.cat(assignments), float(cost / count.clamp_min(1))
-
-    def fit(self, classes: Classes, assignment: Tensor) -> Fitted:
-        """Fit each class to the blocks that are assigned to it."""
-        cost_model = CostModel(classes)
-        fitted = Classes(*(tensor.clone() for tensor in classes))
-        counts = assignment.bincount(minlength=len(classes.orders))
-        usage = self.group.sum(counts)
-        for index, rows in enumerate(assignment.argsort(stable=True).split(counts.tolist())):
-            if usage[index] >= FEWEST_BLOCKS * classes.predictors.shape[1]:
-                patches = self.patches[rows]
-                weights = self._robust_weights(
-                    cost_model, index, patches, self.quantizer_steps[rows]
+        for step, end, count in zip(
+            steps.tolist(), counts.cumsum(0).tolist(), counts.tolist(), strict=True
+        ):
+            for start in range(end - count, end, PATCHES_AT_ONCE):
+                rows = slice(start, min(start + PATCHES_AT_ONCE, end))
+                costs[rows], cheapest = cost_model.cheapest(
+                    self.patches[rows], Steps(step), 2, class_bits
                 )
-                self._fit_one(fitted, index, patches, weights, int(usage[index]))
-        shared = (self.group.broadcast(tensor.int()).to(tensor.dtype) for tensor in fitted)
-        return Fitted(Classes(*shared), usage)
+                indices[rows] = cheapest[:, 0]
+        cost, weight = self.group.sum(torch.stack([costs[:, 0] @ self.weights, self.weights.sum()]))
+        return Assignment(indices, costs[:, 1] - costs[:, 0], float(cost / weight.clamp_min(1)))
 
-    def _robust_weights(
-        self, cost_model: CostModel, index: int, patches: Tensor, quantizer_steps: Tensor
-    ) -> Tensor:
-        """Each block's weight for iteratively reweighted least squares, under the cost model.
+    def fit(self, fitted: Fitted, indices: Tensor, improve: Improve = cells.fit) -> Fitted:
+        """Fit each class to the blocks that `indices` assigns to it. Index K is for none."""
+        classes = Classes(*(tensor.clone() for tensor in fitted.classes))
+        own_counts = indices.bincount(minlength=len(classes.orders) + 1)
+        counts = self.group.sum(own_counts[:-1]).tolist()
+        for index, rows in enumerate(indices.argsort(stable=True).split(own_counts.tolist())[:-1]):
+            if counts[index] >= FEWEST_BLOCKS * classes.predictors.shape[1]:
+                _store(
+                    classes, index, improve(self._cell(rows, counts[index]), _mode(classes, index))
+                )
+        shared = (self.group.broadcast(tensor.int()).to(tensor.dtype) for tensor in classes)
+        usage = self._by_class(self.weights, indices, len(counts) + 1)[:-1]
+        return fitted._replace(classes=Classes(*shared), usage=usage)
 
-        It is the mean over the KLT coefficients y of σ² / √((y² + N)·(σ² + N)). That is the slope
-        of the cost by y², in units of the expected variance, so outliers count for less.
-        """
-        klt_size = cost_model.klt_size
-        under_klt = patches[:, cost_model.orders[index, :klt_size]]
-        residual = (
-            torch.cat([under_klt, patches[:, self.area :]], 1) @ cost_model.to_klt_residual[index]
+    def _cell(self, rows: Tensor, count: int) -> Cell:
+        own, references = self.patches[rows].tensor_split([self.area], 1)
+        noise = NOISE * (SAMPLE_SCALE / COEFFICIENT_SCALE * self.quantizer_steps[rows, None]) ** 2
+        return Cell(own, references, noise, self.weights[rows, None], count, self.group)
+
+    def _by_class(self, values: Tensor, indices: Tensor, count: int) -> Tensor:
+        return self.group.sum(kernels.add_up(values[:, None], indices, count)[:, 0].float())
+
+    def _reseed(self, fitted: Fitted, assignment: Assignment) -> tuple[Fitted, Tensor]:
+        """A reseeded class starts as its parent. Its old blocks get an index beyond all classes."""
+        classes, indices = fitted.classes, assignment.indices.clone()
+        count, fewest = len(classes.orders), FEWEST_BLOCKS * classes.predictors.shape[1]
+        sizes = self.group.sum(indices.bincount(minlength=count))
+        worth = self._by_class(
+            self.weights * assignment.margins.clamp_max(MAX_MARGIN), indices, count
         )
-        to_samples = SAMPLE_SCALE / COEFFICIENT_SCALE
-        variances = (to_samples * cost_model.expected[index, :klt_size]).square()
-        noise = NOISE * (to_samples * quantizer_steps[:, None]) ** 2
-        return (variances * ((residual.square() + noise) * (variances + noise)).rsqrt()).mean(1)
+        weak, children = worth.where(sizes >= fewest, 0).topk(
+            int(MOST_RESEEDED * count), largest=False
+        )
+        strong, parents = worth.where(sizes >= 3 * fewest, 0).topk(len(weak))
+        taken = weak < RESEEDING_SHARE * strong
+        sources = torch.arange(count, device=indices.device)
+        for child, parent in zip(children[taken].tolist(), parents[taken].tolist(), strict=True):
+            rows = (assignment.indices == parent).nonzero()[:, 0]
+            half = cells.halve(self._cell(rows, int(sizes[parent])), _mode(classes, parent))
+            indices[assignment.indices == child] = count
+            indices[rows[half]] = child
+            sources[child] = parent
+        return fitted._replace(
+            classes=classes.take(sources), parents=fitted.parents[sources]
+        ), indices
 
-    def _fit_one(
-        self, out: Classes, index: int, patches: Tensor, weights: Tensor, count: int
-    ) -> None:
-        """`count` is the number of its blocks in all the processes."""
-        klt_size = out.transforms.shape[1]
-        patches = patches * (weights / self.group.sum(weights.sum())).sqrt()[:, None]
-        energies = self.group.sum(patches[:, : self.area].square().sum(0))
-        energies, order = energies.sort(descending=True, stable=True)
 
-        both = torch.cat([patches[:, order[:klt_size]], patches[:, self.area :]], 1)
-        moments = self.group.sum((both.T @ both).double())
-        predictor, covariance = self._ridge_regression(moments, klt_size, count)
-        shrinkage = SHRINKAGE * klt_size / (SHRINKAGE * klt_size + count)
-        covariance = covariance.lerp(covariance.diagonal().diag(), shrinkage)
-        variances, basis = torch.linalg.eigh(covariance)  # in rising order
-        variances = torch.cat([variances.flip(0), energies[klt_size:]]).clamp_min(0)
+def if_proven(improve: Improve) -> Improve:
+    """For adapting a good class to few blocks: it changes only if that helps blocks held out."""
 
-        out.orders[index] = order
-        out.predictors[index] = _fixed_point(predictor, PREDICTOR_BITS)
-        out.transforms[index] = _fixed_point(basis.flip(1).T, TRANSFORM_BITS)
-        out.scales[index] = _as_scales(MAGNITUDE_OF_DEVIATION * variances.sqrt())
+    def cautious(cell: Cell, mode: Mode) -> Mode:
+        held = torch.arange(len(cell.spectra), device=cell.spectra.device) % HELD_OUT == 0
+        held_count = cell.count // HELD_OUT
+        proposed = improve(cell.take(~held, cell.count - held_count), mode)
+        test = cell.take(held, held_count)
+        return proposed if test.cost(proposed) < test.cost(mode) else mode
 
-    def _ridge_regression(self, moments: Tensor, size: int, count: int) -> tuple[Tensor, Tensor]:
-        """Predict the first `size` variables from the rest. Also gives the error's covariance."""
-        own = moments[:size, :size]
-        cross = moments[size:, :size]
-        references = moments[size:, size:]
-        identity = torch.eye(len(references)).to(references)
-        # The ridge follows the error that is left, so a first solution sets it for the second.
-        noise = references.diagonal().mean()
-        for _ in range(2):
-            ridge = RIDGE * len(references) / count * noise + LEAST_RIDGE
-            predictor = torch.linalg.solve(references + ridge * identity, cross)
-            covariance = own - predictor.T @ (2 * cross - references @ predictor)
-            covariance = (covariance + covariance.T) / 2
-            # The residual's variance for each sample, counting only the predicted coefficients.
-            noise = covariance.trace() / self.area
-        return predictor, covariance
+    return cautious
 
 
 def first_basis_pictures(classes: Classes) -> Tensor:

@@ -1,6 +1,7 @@
 """Train the two networks of `format/context_model.py`, in floats, on the syntax's log."""
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -14,7 +15,6 @@ from vqtorch.codecs.cpvq.format import context_model, symbol_log
 from vqtorch.codecs.cpvq.format.binarization import BIN_KINDS
 from vqtorch.codecs.cpvq.format.constants import EXACT
 from vqtorch.codecs.cpvq.format.context_model import HIDDEN_CEILING, LOGIT_STEPS
-from vqtorch.codecs.cpvq.format.geometry import SIZE_COUNT
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.distributed import ProcessGroup
 from vqtorch.optimization import AdamW, Schedule, descend
@@ -22,11 +22,12 @@ from vqtorch.optimization import AdamW, Schedule, descend
 STORED_SCALES = {"embeddings": 64, "weights": 128, "biases": 8192}
 STEPS_IN_A_NAT = 16  # of the sigmoid and exponential tables
 
-EPOCHS = {"blocks": 4, "coefficients": 1}
+WIDTHS = {"blocks": 48, "coefficients": 32}  # of the hidden layers
+EPOCHS = {"blocks": 3, "coefficients": 1}
 LEAST_BATCH, MAX_BATCH = 64, 2048
 WANTED_STEPS = 64  # of an epoch: a short log gets small batches
 LEARNING_RATE = 0.006
-WEIGHT_DECAY = 0.03
+WEIGHT_DECAY = 0.06
 WARM_UP = 20  # steps
 REPORTED_STEPS = 50  # the loss is a running mean over about so many
 
@@ -40,8 +41,9 @@ class Parameters(NamedTuple):
     biases: Tensor
 
     def hidden(self, rows: Tensor) -> Tensor:
-        """For contexts [N, features]."""
-        sums = _SumOfRows.apply(self.embeddings, rows)
+        """For contexts [N, features]. The rows that a version-1 model lacks are zeros."""
+        with_zeros = functional.pad(self.embeddings, (0, 0, 0, 1))
+        sums = _SumOfRows.apply(with_zeros, rows.clamp_max(len(self.embeddings)))
         return sums.clamp(0, HIDDEN_CEILING / STORED_SCALES["embeddings"])
 
     def logits(self, hidden: Tensor, outputs: slice) -> Tensor:
@@ -78,7 +80,9 @@ class _SumOfRows(torch.autograd.Function):
         ).float(), None
 
 
-def untrained(classes: int, alphas: int, width: int, random: torch.Generator) -> dict[str, Tensor]:
+def untrained(
+    shapes: dict[str, context_model.NetworkShape], random: torch.Generator
+) -> dict[str, Tensor]:
     """Networks whose logits are all 0, and the tables that turn logits into probabilities."""
     entries = torch.arange(LOGIT_STEPS, dtype=torch.float64)
     sigmoid = ((entries + 0.5 - LOGIT_STEPS / 2) / STEPS_IN_A_NAT).sigmoid()
@@ -87,18 +91,21 @@ def untrained(classes: int, alphas: int, width: int, random: torch.Generator) ->
         "sigmoid": (CERTAIN * sigmoid).round().clamp(1, CERTAIN - 1).int(),
         "exponential": ((CERTAIN - 1) * exponential).round().clamp_min(1).int(),
     }
-    for name, shape in context_model.network_shapes(classes, alphas).items():
-        embeddings = INITIAL_SPREAD * torch.randn(shape.rows, width, generator=random)
+    for name, shape in shapes.items():
+        embeddings = INITIAL_SPREAD * torch.randn(shape.rows, WIDTHS[name], generator=random)
         embeddings[: shape.setting_rows] += INITIAL_ACTIVATION
-        weights = torch.zeros(shape.outputs, width)
+        weights = torch.zeros(shape.outputs, WIDTHS[name])
         tensors |= Parameters(embeddings, weights, torch.zeros(shape.outputs)).stored(name)
     return tensors
 
 
 def fit(
-    model: Model, name: str, log: Tensor, random: torch.Generator, group: ProcessGroup
+    model: Model, name: str, log: Tensor, rate: float, random: torch.Generator, group: ProcessGroup
 ) -> tuple[dict[str, Tensor], float]:
-    """A network's tensors after training on its `log`, and the bits that an entry then takes."""
+    """A network's tensors after training on its `log`, and the bits that an entry then takes.
+
+    `rate` is a share of the full learning rate.
+    """
     network = Parameters._make(
         (model.tensors[f"{name}/{part}"] / scale).requires_grad_()
         for part, scale in STORED_SCALES.items()
@@ -117,8 +124,32 @@ def fit(
         return loss
 
     optimizer = AdamW(list(network), LEARNING_RATE, WEIGHT_DECAY)
-    descend(loss_at, optimizer, Schedule(steps, WARM_UP), range(steps), group)
+    descend(loss_at, optimizer, Schedule(steps, WARM_UP, rate), range(steps), group)
     return network.stored(name), float(group.sum(bits))
+
+
+def inherited(model: Model, parents: Sequence[Tensor]) -> dict[str, Tensor]:
+    """The networks' tensors, with each class given all that they have learnt of its parent.
+
+    A reseeded class would otherwise keep a probability so low that it was never chosen.
+    `parents` has each class's, by size index.
+    """
+    firsts = accumulate(map(len, parents), initial=0)
+    numbers = torch.cat([first + own for first, own in zip(firsts, parents, strict=False)])
+    tensors = {}
+    for part in ("blocks/weights", "blocks/biases"):
+        tensors[part] = torch.cat(
+            [model.tensors[part][numbers], model.tensors[part][len(numbers) :]]
+        )
+    for name, shape in model.network_shapes(model.version).items():
+        tensors[f"{name}/embeddings"] = embeddings = model.tensors[f"{name}/embeddings"].clone()
+        rows = embeddings[shape.first_class_row :]
+        if name == "blocks":  # by neighbour, and then by class after a row for none
+            of_classes = rows.unflatten(0, (-1, 1 + len(numbers)))[:, 1:].transpose(0, 1)
+        else:  # by class, and then by stretch
+            of_classes = rows.unflatten(0, (len(numbers), len(rows) // len(numbers)))
+        of_classes.copy_(of_classes[numbers])
+    return tensors
 
 
 def _bin_nats(network: Parameters, entries: Tensor) -> Tensor:
@@ -136,7 +167,7 @@ def _block_nats(network: Parameters, entries: Tensor, model: Model) -> Tensor:
     hidden = network.hidden(entries[:, : context_model.BLOCK_FEATURES])
     size_index, class_index, alpha_index = entries[:, symbol_log.SIZE_INDEX :].T
     firsts = list(accumulate((len(classes.orders) for classes in model.classes), initial=0))
-    split_outputs = slice(firsts[-1], firsts[-1] + SIZE_COUNT)
+    split_outputs = slice(firsts[-1], firsts[-1] + len(model.sides))
     alpha_outputs = slice(split_outputs.stop, None)
 
     def of_symbols(rows: Tensor, outputs: slice, symbols: Tensor) -> Tensor:

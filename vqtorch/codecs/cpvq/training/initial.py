@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from vqtorch.bitstream.container import CPVQ, NEWEST_VERSIONS
+from vqtorch.codecs.cpvq.format.context_model import network_shapes
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.training import classes, context_networks
 from vqtorch.codecs.cpvq.training.post_filter import FloatFilter
@@ -14,12 +16,12 @@ from vqtorch.io import checkpoints
 from vqtorch.training import DrawingFrom, Run
 
 # By a block's side.
-CLASS_SHARES = {4: 0.5, 8: 1, 16: 0.625, 32: 0.25}  # of the setting `classes`
-REFERENCE_LINES = {4: 3, 8: 3, 16: 2, 32: 2}
+CLASS_SHARES = {4: 1, 8: 1, 16: 0.75, 32: 0.25, 64: 0.0625}  # of the setting `classes`
+REFERENCE_LINES = {4: 3, 8: 3, 16: 2, 32: 2, 64: 2}
 
 KLT_SIZE = 64  # or all of a smaller block
-CONTEXT_WIDTH = 32  # of the context networks' hidden layers
-FEATURES_FOR_A_CHANNEL = 2  # of the post-filter's trunk
+STEP_SHARE = 12  # in sixteenths: see `Classes`
+FEATURES_FOR_A_CHANNEL = 5  # of the post-filter's trunk
 ALPHAS = (0, 1, -1, 2, -2, 3, -3, 5, -5, 8, -8, 12, -12, 18, -18, 27, -27)  # in 32nds
 # The trellis: for each of eight states, the next after an even index and after an odd one. It has
 # twice the states of VVC's, for more granular gain.
@@ -41,9 +43,10 @@ def _untrained(settings: Settings, run: Run) -> dict[str, Tensor]:
         plain = classes.plain(side, count, REFERENCE_LINES[side], min(side**2, KLT_SIZE))
         found |= {f"{side}/{name}": tensor for name, tensor in plain._asdict().items()}
 
-    random = run.random("odds")  # this label seeds the networks: another would change the models
-    found |= context_networks.untrained(sum(counts.values()), len(ALPHAS), CONTEXT_WIDTH, random)
+    shapes = network_shapes(NEWEST_VERSIONS[CPVQ], len(counts), sum(counts.values()), len(ALPHAS))
+    found |= context_networks.untrained(shapes, run.random("contexts"))
     return found | {
+        "step_share": torch.tensor([STEP_SHARE], dtype=torch.uint8),
         "slopes": torch.tensor(ALPHAS, dtype=torch.int16),
         "transitions": torch.tensor(TRANSITIONS, dtype=torch.uint8),
         "paces": torch.tensor(ADAPTATION_RATES, dtype=torch.uint8),

@@ -73,11 +73,17 @@ class FloatFilter(nn.Module):
         features = analysis(details)
         # Only the upper bound matters. The lower is below 0, to let the gradient pass there.
         magnitudes = functional.hardtanh(features.abs(), -1, c.MAX_FEATURE / c.ONE)
-        trunk = mixing(torch.cat([magnitudes, side_info], 1)).relu_()
+        of_magnitudes, of_side_info = mixing.weight.tensor_split([features.shape[1]], 1)
+        trunk = _pointwise(magnitudes, of_magnitudes) + _pointwise(
+            side_info, of_side_info, mixing.bias
+        )
+        trunk = trunk.relu_()
         for first, second in zip(residual[::2], residual[1::2], strict=True):
             trunk = (trunk + second(first(trunk).relu_())).relu_()
         clipped = functional.hardtanh(features, -c.MAX_NOISE / c.ONE, c.MAX_NOISE / c.ONE)
-        noise = clipped * functional.hardtanh(gating(trunk), 0, c.MAX_GATE / c.ONE)
+        noise = clipped * functional.hardtanh(
+            _pointwise(trunk, gating.weight, gating.bias), 0, c.MAX_GATE / c.ONE
+        )
         return self.to_correction(noise) * (c.ONE / c.GATE_ONE / _FINER_OUTPUT)
 
     def _weights_and_biases(self) -> list[tuple[Tensor, Tensor]]:
@@ -112,6 +118,11 @@ class FloatFilter(nn.Module):
         return network.to(layers[0].weights.device)
 
 
+def _pointwise(x: Tensor, weights: Tensor, biases: Tensor | None = None) -> Tensor:
+    """A 1×1 convolution that keeps the channels last in memory, which torch's own may not."""
+    return functional.linear(x.movedim(1, -1), weights.flatten(1), biases).movedim(-1, 1)
+
+
 def _dct_features(count: int) -> Tensor:
     """[count, 12, 3, 3]: AC functions of small blocks, the lowest frequencies and luma first."""
     ranked = []
@@ -136,9 +147,7 @@ class Examples(NamedTuple):
 def examples_of(tile: CodedTile) -> Examples:
     picture, device = tile.picture, tile.source.device
     samples = torch.from_numpy(picture.samples).to(device)
-    units = torch.from_numpy(picture.units).to(device)
-    block_steps = torch.from_numpy(picture.quantization.block_steps)
-    inputs = reference.inputs(reference.Tile(samples, units, picture.step, block_steps))
+    (inputs,) = reference.inputs(reference.Tile.of([picture]), device)
     error = (tile.source - samples) * (
         c.OUTPUT_ONE * COEFFICIENT_SCALE / SAMPLE_SCALE / picture.step
     )
@@ -164,6 +173,7 @@ def train_round(
     """Take one round's steps, and keep the new filter in the run. Returns its mean gain in dB."""
     network = FloatFilter.of(layers)
     network.load_state_dict(run.kept("filter") or network.state_dict())  # without the rounding
+    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimizer = Muon(network, run.kept("moments"))
     batch = -(-BATCH // run.group.size)
     totals = examples.weights.new_zeros(2)

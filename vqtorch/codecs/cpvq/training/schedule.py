@@ -1,8 +1,9 @@
 """The stages of a training. Each round of a stage is one step of the `Run`, and can be resumed.
 
 1. `start`, for a new model only: one class for each size, and then classes by direction.
-2. `classes`: Lloyd's algorithm refines the classes, and the context networks learn beside them.
-3. `filter`: the post-filter learns. The classes are final, so the context networks settle too.
+2. `classes`: Lloyd's algorithm refits the classes, and the context networks learn beside them.
+3. `filter`: the post-filter learns. The classes are polished and the context networks settle, each
+   by ever shorter steps, so that in the end they have learnt from all these rounds' tiles.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,15 @@ import torch
 from torch import Tensor
 
 from vqtorch.codecs.cpvq.encoder import compilation
-from vqtorch.codecs.cpvq.format.geometry import SIDES
-from vqtorch.codecs.cpvq.format.model import Classes, Model
-from vqtorch.codecs.cpvq.training import initial, post_filter
-from vqtorch.codecs.cpvq.training.classes import Fitted, TrainingSet, first_basis_pictures
+from vqtorch.codecs.cpvq.format.model import Model
+from vqtorch.codecs.cpvq.training import cells, context_networks, initial, post_filter
+from vqtorch.codecs.cpvq.training.classes import (
+    Fitted,
+    Improve,
+    TrainingSet,
+    first_basis_pictures,
+    if_proven,
+)
 from vqtorch.codecs.cpvq.training.collection import Collection
 from vqtorch.codecs.cpvq.training.settings import Settings
 from vqtorch.errors import Error
@@ -25,8 +31,9 @@ from vqtorch.training import Run
 
 TILE = 512  # pixels along a side
 START_TILES = (128, 256)  # a crude model needs little data, and is slow to code with
+POLISHING_RATE = 0.6  # in the first round of the last stage
 
-Design = Callable[[TrainingSet, Classes], Fitted]
+Design = Callable[[TrainingSet, Fitted], Fitted]
 
 
 def train(images: ImageStream | None, settings: Settings, run: Run) -> dict[str, Tensor]:
@@ -35,58 +42,70 @@ def train(images: ImageStream | None, settings: Settings, run: Run) -> dict[str,
     if not run.kept("model"):
         run.keep("model", Model(initial.tensors(settings, run)).to(run.device).tensors)
     compile_loops(compilation.FOR_SEARCHING)
-    collect = partial(Collection, images, settings, run)
+    is_new = settings.init is None
 
-    lloyd_iterations = settings.steps
-    starts: list[Design] = [_one_class, partial(_by_direction, iterations=2 * lloyd_iterations)]
-    for n in run.steps("start", len(starts) if settings.init is None else 0):
+    def collect(stage: str, number: int, side: int) -> Collection:
+        collection = Collection(images, settings, run, (stage, number), side)
+        collection.code_tiles(for_filter=stage == "filter")
+        return collection
+
+    def lloyd(iterations: int, improve: Improve) -> Design:
+        improve = improve if is_new else if_proven(improve)
+        return partial(TrainingSet.lloyd, iterations=iterations, improve=improve, reseed=is_new)
+
+    starts: list[Design] = [
+        _one_class,
+        partial(_by_direction, then=lloyd(2 * settings.steps, cells.fit)),
+    ]
+    for n in run.steps("start", len(starts) if is_new else 0):
+        collection = collect("start", n, START_TILES[n])
         # The classes are about to be replaced, so the network that predicts them must wait.
-        _class_round(collect(("start", n), START_TILES[n]), starts[n], ["coefficients"], run)
+        scalars = collection.train_context_networks(["coefficients"])
+        _design_and_report(collection, starts[n], scalars, run)
+
     for n in run.steps("classes", settings.rounds):
-        refine = partial(TrainingSet.lloyd, iterations=lloyd_iterations)
-        _class_round(collect(("classes", n), TILE), refine, ["coefficients", "blocks"], run)
+        collection = collect("classes", n, TILE)
+        scalars = collection.train_context_networks(["coefficients", "blocks"])
+        _design_and_report(collection, lloyd(settings.steps, cells.fit), scalars, run)
+
     for n in run.steps("filter", settings.filter_rounds):
-        _filter_round(collect(("filter", n), TILE), settings, n, run)
+        collection = collect("filter", n, TILE)
+        rate = 1 - n / settings.filter_rounds
+        layers, examples = collection.model.filter_layers, collection.filter_examples()
+        gain = post_filter.train_round(layers, examples, settings, n, collection.random, run)
+        scalars = collection.train_context_networks(["blocks", "coefficients"], rate)
+        polish = lloyd(1, partial(cells.polish, rate=POLISHING_RATE * rate))
+        _design_and_report(collection, polish, {"gain_db": gain} | scalars, run)
     return run.kept("model")
 
 
-def _class_round(collection: Collection, design: Design, networks: list[str], run: Run) -> None:
-    """Code tiles, train the context `networks` on them, and `design` each size's classes anew.
-
-    The networks learn what the old classes coded, so they lag a round behind.
-    """
-    blocks_by_size = collection.blocks()
-    scalars = collection.figures() | collection.train_context_networks(networks)
-    usages = []
-    pictures = {}
-    for side, classes in zip(SIDES, collection.model.classes, strict=True):
-        patches, quantizer_steps = blocks_by_size.pop(0).columns  # popped, to free its memory
-        fitted = design(TrainingSet(patches, quantizer_steps, side, run.group), classes)
+def _design_and_report(
+    collection: Collection, design: Design, scalars: dict[str, float], run: Run
+) -> None:
+    """`design` each size's classes anew. The context networks lag a round behind them."""
+    scalars = collection.figures() | scalars
+    parents, usages, pictures = [], [], {}
+    for blocks, classes in zip(collection.training_sets(), collection.model.classes, strict=True):
+        side = blocks.side
+        fitted = design(blocks, Fitted.unchanged(classes, run.kept("usage").get(str(side))))
         run.keep(f"model/{side}", fitted.classes._asdict())
+        run.keep("usage", {str(side): fitted.usage})
 
+        parents.append(fitted.parents)
         if fitted.cost is not None:
             scalars[f"cost_{side}x{side}"] = fitted.cost
-        usages.append(fitted.usage / fitted.usage.float().mean().clamp_min(1))
+        usages.append((fitted.usage + 1) / (fitted.usage + 1).mean())  # a size may have no blocks
         pictures[f"axes_{side}x{side}"] = first_basis_pictures(fitted.classes)
+    run.keep("model", context_networks.inherited(Model(run.kept("model")), parents))
     run.report(scalars, torch.cat(usages), pictures)
 
 
-def _one_class(blocks: TrainingSet, classes: Classes) -> Fitted:
+def _one_class(blocks: TrainingSet, fitted: Fitted) -> Fitted:
     """Fit the first class to all the blocks, and make the others copies of it."""
-    fitted = blocks.fit(classes, torch.zeros_like(blocks.quantizer_steps, dtype=torch.int64))
-    copies = torch.zeros(len(classes.orders), dtype=torch.int64)
-    return fitted._replace(classes=fitted.classes.take(copies))
+    fitted = blocks.fit(fitted, torch.zeros_like(blocks.weights, dtype=torch.int64))
+    return fitted._replace(classes=fitted.classes.take(torch.zeros_like(fitted.parents)))
 
 
-def _by_direction(blocks: TrainingSet, classes: Classes, iterations: int) -> Fitted:
-    """Give each class the blocks of one strength and direction of detail, and refine that."""
-    fitted = blocks.fit(classes, blocks.partition_by_direction(len(classes.orders)))
-    return blocks.lloyd(fitted.classes, iterations)
-
-
-def _filter_round(collection: Collection, settings: Settings, number: int, run: Run) -> None:
-    examples = collection.filter_examples()
-    scalars = collection.figures() | collection.train_context_networks(["blocks", "coefficients"])
-    layers = collection.model.filter_layers
-    gain = post_filter.train_round(layers, examples, settings, number, collection.random, run)
-    run.report({"gain_db": gain} | scalars)
+def _by_direction(blocks: TrainingSet, fitted: Fitted, then: Design) -> Fitted:
+    """Give each class the blocks of one strength and direction of detail."""
+    return then(blocks, blocks.fit(fitted, blocks.partition_by_direction(len(fitted.parents))))

@@ -15,18 +15,17 @@ WIDTH_STEP = 16
 class Settings:
     classes: Annotated[
         int | None,
-        "How many classes 8×8 blocks get. 4×4 blocks get half as many, 16×16 five eighths, and "
-        f"32×32 a quarter. [default: {NEW_MODEL_DEFAULTS['classes']}]",
+        "How many classes 4×4 and 8×8 blocks each get. 16×16 blocks get three quarters as many, "
+        f"32×32 a quarter, and 64×64 a sixteenth. [default: {NEW_MODEL_DEFAULTS['classes']}]",
     ] = None
     tiles: Annotated[
         int,
-        "How many tiles of up to 512×512 a round codes, or three times as many of drawings. It "
-        "reads at most that many images.",
+        "About how many tiles of up to 512×512 a round codes. It reads at most that many images.",
     ] = 64
     sample: Annotated[
         int,
         "How many blocks a round keeps for each class, which bounds the memory. A class that gets "
-        "fewer than 90 (at 4×4) to 392 (at 32×32) is left as it was.",
+        "fewer than 90 (at 4×4) to 776 (at 64×64) is left as it was.",
     ] = 2000
     rounds: Annotated[int, "How many times to code tiles and refine the classes on them."] = 2
     steps: Annotated[int, "How many Lloyd iterations refine the classes in each round."] = 2
@@ -40,7 +39,10 @@ class Settings:
         "How many residual blocks, of two convolutions each, the post-filter has. More makes "
         f"decoding slower. [default: {NEW_MODEL_DEFAULTS['filter_depth']}]",
     ] = None
-    filter_rounds: Annotated[int, "How many times to code new tiles for the post-filter."] = 1
+    filter_rounds: Annotated[
+        int,
+        "How many times to code new tiles for the post-filter, and to polish the classes on them.",
+    ] = 1
     filter_steps: Annotated[int, "How many updates the post-filter gets in each round."] = 500
     init: Annotated[
         str | None,

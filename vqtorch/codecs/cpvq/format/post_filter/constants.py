@@ -21,6 +21,7 @@ BLUR_WEIGHT = 64  # the sum of the weights of the local mean
 RECIPROCAL_BITS = 26  # of the step's reciprocal
 DETAIL_SHIFT = 24  # from a detail times that reciprocal to 64ths of a step
 
+FILTER_CELL = 64  # samples along a side of what a file can leave unfiltered
 FULL_STRENGTH = 64
 MAX_STRENGTH = 255
 GAIN_BITS = 16  # from a correction times a strength times the step, to a sample
@@ -28,7 +29,3 @@ GAIN_BITS = 16  # from a correction times a strength times the step, to a sample
 ACTIVITY_GAIN = 4  # these two bring the side information to the range of the other inputs
 STEP_GAIN = 16
 USUAL_STEP_BITS = 10
-
-
-def step_channel(step: int) -> int:
-    return STEP_GAIN * (step.bit_length() - USUAL_STEP_BITS)

@@ -1,4 +1,4 @@
-"""`correction` and `to_pixels` of `reference.py`, by the compiled loops and on all threads."""
+"""`correction` and `to_pixels` of `reference.py`, by the compiled loops."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,59 +8,55 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vqtorch.codecs.cpvq.format.geometry import UNIT
 from vqtorch.codecs.cpvq.format.header import Header
-from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import constants as c
 from vqtorch.codecs.cpvq.format.post_filter import loops
 from vqtorch.codecs.cpvq.format.post_filter.loops import ADD, GATE, SET
 from vqtorch.codecs.cpvq.format.post_filter.reference import Layer, Tile
-from vqtorch.jit import Loop
 from vqtorch.jit.simd import LANES
 from vqtorch.kernels.threads import count_parts, run_parts
 
-GROUPS_OF_A_PART = 1 << 12  # the least work that is worth a thread
-SAMPLES_OF_A_PART = 1 << 17
+SAMPLES_OF_A_PART = 1 << 17  # the least work that is worth a thread
 
 
-def correction(tile: Tile, layers: Sequence[Layer]) -> Tensor:
-    height, width = (side // 2 for side in tile.samples.shape[1:])
+def correction(tile: Tile, layers: Sequence[Layer], wanted: Tensor | None = None) -> Tensor:
+    """On one thread."""
+    count, _, rows, columns, _ = tile.units.shape
+    height, width = 2 * rows, 2 * columns
     analysis, mixing, *residual, gating, synthesis = map(_arranged, layers)
+    region = loops.Region(_wanted_runs(wanted, count, rows, columns), width)
 
-    def new_map(channels: int) -> np.ndarray:
-        return np.zeros((height + 2, width + 2 + -width % loops.RUN, channels), np.int16)
+    def new_maps(channels: int) -> np.ndarray:
+        return np.zeros((count, height + 2, width + 2 + -width % loops.RUN, channels), np.int16)
 
-    def run(loop: Loop, *arguments: object, scratch: np.ndarray | None = None) -> None:
-        """Each part of the rows gets its own copy of `scratch`."""
+    details = new_maps(c.SAMPLE_CHANNELS)
+    side_info = new_maps(c.SIDE_CHANNELS)
+    loops.fill_inputs(_for_loops(tile), details, side_info, np.zeros(width + 2, np.int64))
 
-        def work(_: int, rows: slice) -> None:
-            own = () if scratch is None else (scratch.copy(),)
-            loop(*arguments, *own, width, rows.start, rows.stop)
+    features = new_maps(len(analysis.biases))
+    loops.convolve(details, analysis, SET, -c.MAX_FEATURE, c.MAX_FEATURE, features, region)
 
-        run_parts(height, count_parts(height * width, GROUPS_OF_A_PART), work)
-
-    details = new_map(c.SAMPLE_CHANNELS)
-    side_info = new_map(c.SIDE_CHANNELS)
-    group_sums = np.zeros(width + 2, np.int64)
-    run(loops.fill_inputs, _for_loops(tile), details, side_info, scratch=group_sums)
-
-    features = new_map(len(analysis.biases))
-    run(loops.convolve, details, analysis, SET, -c.MAX_FEATURE, c.MAX_FEATURE, features)
-
-    trunk = new_map(len(mixing.biases))
-    joined = np.zeros((trunk.shape[1], len(analysis.biases) + c.SIDE_CHANNELS), np.int16)
-    run(loops.mix, features, side_info, mixing, trunk, scratch=joined)
-    between = new_map(len(mixing.biases))
+    trunk = new_maps(len(mixing.biases))
+    joined = np.zeros((trunk.shape[2], len(analysis.biases) + c.SIDE_CHANNELS), np.int16)
+    loops.mix(features, side_info, mixing, trunk, joined, region)
+    between = new_maps(len(mixing.biases))
     for first, second in zip(residual[::2], residual[1::2], strict=True):
-        run(loops.convolve, trunk, first, SET, 0, c.MAX_ACTIVATION, between)
-        run(loops.convolve, between, second, ADD, 0, c.MAX_ACTIVATION, trunk)
-    run(loops.convolve, trunk, gating, GATE, 0, c.MAX_GATE, features)
+        loops.convolve(trunk, first, SET, 0, c.MAX_ACTIVATION, between, region)
+        loops.convolve(between, second, ADD, 0, c.MAX_ACTIVATION, trunk, region)
+    loops.convolve(trunk, gating, GATE, 0, c.MAX_GATE, features, region)
 
-    outputs = new_map(len(synthesis.biases))
-    run(loops.convolve, features, synthesis, SET, -c.MAX_ACTIVATION, c.MAX_ACTIVATION, outputs)
+    outputs = new_maps(len(synthesis.biases))
+    loops.convolve(features, synthesis, SET, -c.MAX_ACTIVATION, c.MAX_ACTIVATION, outputs, region)
     planes = np.empty(tile.samples.shape, np.int16)
-    run(loops.to_planes, outputs, planes)
+    loops.to_planes(outputs, planes)
     return torch.from_numpy(planes)
+
+
+def _wanted_runs(wanted: Tensor | None, count: int, rows: int, columns: int) -> np.ndarray:
+    starts = np.arange(0, columns, loops.RUN // 2)
+    if wanted is None:
+        return np.ones((count, rows, len(starts)), np.uint8)
+    return np.maximum.reduceat(wanted.byte().contiguous().numpy(), starts, 2)
 
 
 def _for_loops(tile: Tile) -> loops.TileArrays:
@@ -68,7 +64,7 @@ def _for_loops(tile: Tile) -> loops.TileArrays:
         samples=np.ascontiguousarray(tile.samples.numpy()),
         units=np.ascontiguousarray(tile.units.numpy()),
         reciprocals=(1 << c.RECIPROCAL_BITS) // tile.block_steps.numpy(),
-        step_channel=c.step_channel(tile.step),
+        step_channels=tile.step_channels.numpy(),
         unit_row=tile.unit_row,
         unit_column=tile.unit_column,
     )
@@ -85,21 +81,22 @@ def _arranged(layer: Layer) -> loops.PackedLayer:
     return loops.PackedLayer(pairs.flatten(3).numpy(), biases.numpy(), 2.0**-layer.shift)
 
 
-def to_pixels(picture: CodedPicture, correction: Tensor, header: Header) -> Tensor:
-    planes = len(picture.samples)
-    height, width = (UNIT * count for count in picture.grid)
+def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header]) -> Tensor:
+    count, planes, height, width = whole.samples.shape
+    strengths = np.array([header.strengths for header in headers], np.int64)
+    matrices = np.array([header.colour.matrix for header in headers], np.int64)
     job = loops.Output(
-        samples=picture.samples,
+        samples=np.ascontiguousarray(whole.samples.numpy()),
         correction=correction.numpy(),
-        units=picture.units,
-        gains=np.array(header.strengths)[:, None] * picture.quantization.block_steps,
-        means=np.array(header.colour.means, np.int64),
-        matrix=np.array(header.colour.matrix, np.int64).reshape(planes, planes),
-        image=np.empty((planes, height, width), np.uint8),
+        units=whole.units.numpy(),
+        gains=strengths[..., None] * whole.block_steps.numpy(),
+        means=np.array([header.colour.means for header in headers], np.int64),
+        matrices=matrices.reshape(count, planes, planes),
+        images=np.empty(whole.samples.shape, np.uint8),
     )
 
     def work(_: int, rows: slice) -> None:
         loops.to_pixels(job, np.empty((planes + 1, width), np.int64), rows.start, rows.stop)
 
-    run_parts(height, count_parts(job.image.size, SAMPLES_OF_A_PART), work)
-    return torch.from_numpy(job.image)
+    run_parts(count * height, count_parts(job.images.size, SAMPLES_OF_A_PART), work)
+    return torch.from_numpy(job.images)

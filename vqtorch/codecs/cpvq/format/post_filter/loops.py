@@ -1,4 +1,4 @@
-"""The post-filter's compiled loops. Each works on rows `top` to `bottom`, so threads can share it.
+"""The post-filter's compiled loops, for N pictures at once.
 
 A feature map is int16 [h + 2, w + 2 or more, channels]: channels come last, and a frame of zeros
 stands for what lies beyond the edges. Its rows and columns are 2×2 groups of samples.
@@ -22,16 +22,23 @@ SET, ADD, GATE = range(3)  # a layer replaces what its output map holds, adds to
 _ROUNDER = 3 << 22  # adding it to a float32 under 2^22 leaves no fraction
 _PIXEL_SHIFT = COLOUR_BITS + SAMPLE_SCALE.bit_length() - 1
 
-Map = Annotated[Array, "int16 [h + 2, w + 2, channels]"]
+Maps = Annotated[Array, "int16 [N, h + 2, w + 2, channels]"]
 
 
 class TileArrays(Bundle):
-    samples: Annotated[Array, "int16 [P, 4R, 4C]"]
-    units: Annotated[Array, "int16 [P, R, C, UNIT_FIELDS]"]
-    reciprocals: Annotated[Array, "int64 [P, GRADES]"]  # of the blocks' steps
-    step_channel: int
-    unit_row: int  # where it starts in the picture
+    samples: Annotated[Array, "int16 [N, P, 4R, 4C]"]
+    units: Annotated[Array, "int16 [N, P, R, C, UNIT_FIELDS]"]
+    reciprocals: Annotated[Array, "int64 [N, P, GRADES]"]  # of the blocks' steps
+    step_channels: Annotated[Array, "int64 [N]"]
+    unit_row: int  # where it starts in the pictures
     unit_column: int
+
+
+class Region(Bundle):
+    """Where the layers are computed."""
+
+    runs: Annotated[Array, "uint8 [N, R, ⌈w/RUN⌉]"]  # 0 for a run of columns that is passed over
+    width: int  # w
 
 
 class PackedLayer(Bundle):
@@ -43,34 +50,29 @@ class PackedLayer(Bundle):
 
 
 class Output(Bundle):
-    samples: Annotated[Array, "int16 [P, H, W]"]
-    correction: Annotated[Array, "int16 [P, H, W]"]
-    units: Annotated[Array, "int16 [P, R, C, UNIT_FIELDS]"]
-    gains: Annotated[Array, "int64 [P, GRADES]"]  # the plane's strength times the block's step
-    means: Annotated[Array, "int64 [channels]"]
-    matrix: Annotated[Array, "int64 [channels, P]"]
-    image: Annotated[Array, "uint8 [channels, 4R, 4C]"]
+    samples: Annotated[Array, "int16 [N, P, 4R, 4C]"]
+    correction: Annotated[Array, "int16 [N, P, 4R, 4C]"]
+    units: Annotated[Array, "int16 [N, P, R, C, UNIT_FIELDS]"]
+    gains: Annotated[Array, "int64 [N, P, GRADES]"]  # the plane's strength times the block's step
+    means: Annotated[Array, "int64 [N, channels]"]
+    matrices: Annotated[Array, "int64 [N, channels, P]"]
+    images: Annotated[Array, "uint8 [N, channels, 4R, 4C]"]
 
 
 @compiled(allocates=False)
 def fill_inputs(
-    tile: TileArrays,
-    details: Map,
-    side_info: Map,
-    sums: Annotated[Array, "int64 [w + 2]"],
-    width: int,
-    top: int,
-    bottom: int,
+    tile: TileArrays, details: Maps, side_info: Maps, sums: Annotated[Array, "int64 [w + 2]"]
 ) -> None:
     """The network's inputs: each sample less its local mean, and the side information.
 
     They are those of `reference.inputs`. `sums` is working memory.
     """
-    for row in range(top, bottom):
-        for plane in range(len(tile.samples)):
-            _blur_vertically(tile.samples[plane], row, sums)
-            _fill_details(tile, plane, row, sums, details[row + 1])
-            _fill_side_info(tile, plane, row, width, side_info[row + 1])
+    for n in range(len(details)):
+        for row in range(details.shape[1] - 2):
+            for plane in range(tile.samples.shape[1]):
+                _blur_vertically(tile.samples[n, plane], row, sums)
+                _fill_details(tile, n, plane, row, sums, details[n, row + 1])
+                _fill_side_info(tile, n, plane, row, side_info[n, row + 1])
 
 
 @compiled(inline=True)
@@ -92,29 +94,29 @@ def _blur_vertically(samples: Array, row: int, sums: Array) -> None:
 
 
 @compiled(inline=True)
-def _fill_details(tile: TileArrays, plane: int, row: int, sums: Array, out: Array) -> None:
+def _fill_details(tile: TileArrays, n: int, plane: int, row: int, sums: Array, out: Array) -> None:
     """Each sample less the local mean, in 64ths of a step."""
     for x in range(len(sums) - 2):
         blur = sums[x] + 2 * sums[x + 1] + sums[x + 2]
-        reciprocal = tile.reciprocals[plane, tile.units[plane, row >> 1, x >> 1, GRADE]]
+        reciprocal = tile.reciprocals[n, plane, tile.units[n, plane, row >> 1, x >> 1, GRADE]]
         for k in range(c.GROUP):
-            sample = tile.samples[plane, 2 * row + (k >> 1), 2 * x + (k & 1)]
+            sample = tile.samples[n, plane, 2 * row + (k >> 1), 2 * x + (k & 1)]
             detail = round_shift((c.BLUR_WEIGHT * sample - blur) * reciprocal, c.DETAIL_SHIFT)
             out[x + 1, c.GROUP * plane + k] = clamp(detail, c.MAX_ACTIVATION)
 
 
 @compiled(inline=True)
-def _fill_side_info(tile: TileArrays, plane: int, row: int, width: int, out: Array) -> None:
+def _fill_side_info(tile: TileArrays, n: int, plane: int, row: int, out: Array) -> None:
     """Where each group lies in its block, that block's activity, and the step."""
     first = c.SIDE_PER_PLANE * plane
-    for x in range(width):
-        unit = tile.units[plane, row >> 1, x >> 1]
+    for x in range(2 * tile.units.shape[3]):
+        unit = tile.units[n, plane, row >> 1, x >> 1]
         groups = 1 << (unit[LOG2_SIZE] - 1)  # along the block's side
         channels = out[x + 1]
         channels[first + c.ROW_EDGE] = _edge(2 * tile.unit_row + row, groups)
         channels[first + c.COLUMN_EDGE] = _edge(2 * tile.unit_column + x, groups)
         channels[first + c.BLOCK_ACTIVITY] = c.ACTIVITY_GAIN * unit[ACTIVITY] - c.ONE
-        channels[c.SIDE_CHANNELS - 1] = tile.step_channel
+        channels[c.SIDE_CHANNELS - 1] = tile.step_channels[n]
 
 
 @compiled(inline=True)
@@ -126,45 +128,43 @@ def _edge(place: int, groups: int) -> int:
 
 @compiled(allocates=False)
 def convolve(
-    x: Map,
-    layer: PackedLayer,
-    mode: int,
-    low: int,
-    high: int,
-    out: Map,
-    width: int,
-    top: int,
-    bottom: int,
+    x: Maps, layer: PackedLayer, mode: int, low: int, high: int, out: Maps, region: Region
 ) -> None:
     """One layer, whose results are clamped from `low` to `high`."""
     inset = 1 - layer.weights.shape[1] // 2  # a 3×3 window starts on the frame
-    stride = x.shape[1] * x.shape[2]
-    for row in range(top, bottom):
-        start = (row + inset) * stride + inset * x.shape[2]
-        _convolve_row(x, start, stride, layer, mode, low, high, out[row + 1], width)
+    stride = x.shape[2] * x.shape[3]
+    for n in range(len(x)):
+        for row in range(x.shape[1] - 2):
+            start = (row + inset) * stride + inset * x.shape[3]
+            runs, line = region.runs[n, row >> 1], out[n, row + 1]
+            _convolve_row(x[n], start, stride, layer, mode, low, high, line, runs, region.width)
 
 
 @compiled(allocates=False)
 def mix(
-    features: Map,
-    side_info: Map,
+    features: Maps,
+    side_info: Maps,
     layer: PackedLayer,
-    out: Map,
+    out: Maps,
     joined: Annotated[Array, "int16 [w, inputs]"],
-    width: int,
-    top: int,
-    bottom: int,
+    region: Region,
 ) -> None:
     """The 1×1 layer on the features' magnitudes and the side information, a row at a time."""
-    count = features.shape[2]
-    for row in range(top, bottom):
-        for x in range(width):
-            both, own, known = joined[x], features[row + 1, x + 1], side_info[row + 1, x + 1]
-            for n in range(count):
-                both[n] = abs(own[n])
-            for n in range(c.SIDE_CHANNELS):
-                both[count + n] = known[n]
-        _convolve_row(joined, 0, 0, layer, SET, 0, c.MAX_ACTIVATION, out[row + 1], width)
+    for n in range(len(out)):
+        for row in range(out.shape[1] - 2):
+            for x in range(region.width):
+                _join(features[n, row + 1, x + 1], side_info[n, row + 1, x + 1], joined[x])
+            runs, line = region.runs[n, row >> 1], out[n, row + 1]
+            _convolve_row(joined, 0, 0, layer, SET, 0, c.MAX_ACTIVATION, line, runs, region.width)
+
+
+@compiled(inline=True)
+def _join(features: Array, side_info: Array, out: Array) -> None:
+    for channel in range(0, len(features), LANES):
+        value = load_int16(features, channel)
+        store_int16(out, channel, maximum(value, splat(0) - value))
+    for channel in range(c.SIDE_CHANNELS):
+        out[len(features) + channel] = side_info[channel]
 
 
 @compiled(allocates=False)
@@ -177,13 +177,17 @@ def _convolve_row(
     low: int,
     high: int,
     out: Array,
+    runs: Array,
     width: int,
 ) -> None:
     """Fill one row of a map. The first window is at the flat offset `start` of `x`."""
     sets, side, pairs, _ = layer.weights.shape
     inputs = 2 * pairs // side
     for output_set in range(sets):
-        for column in range(0, width, RUN):
+        for run in range(len(runs)):
+            if not runs[run]:
+                continue
+            column = RUN * run
             s0 = s1 = s2 = s3 = s4 = s5 = load_sums(layer.biases, output_set * LANES)
             for dy in range(side):
                 window = start + dy * stride + column * inputs
@@ -223,45 +227,50 @@ def _rounded(value: Lanes) -> Lanes:
 
 
 @compiled(allocates=False)
-def to_planes(
-    outputs: Map, out: Annotated[Array, "int16 [P, 2h, 2w]"], width: int, top: int, bottom: int
-) -> None:
+def to_planes(outputs: Maps, out: Annotated[Array, "int16 [N, P, 2h, 2w]"]) -> None:
     """Put each channel of a group at its sample's place."""
-    for row in range(top, bottom):
-        for plane in range(len(out)):
-            for k in range(c.GROUP):
-                line = out[plane, 2 * row + (k >> 1)]
-                for x in range(width):
-                    line[2 * x + (k & 1)] = outputs[row + 1, x + 1, c.GROUP * plane + k]
+    count, planes, height, width = out.shape
+    for n in range(count):
+        for y in range(height):
+            groups = outputs[n, (y >> 1) + 1]
+            for plane in range(planes):
+                line, first = out[n, plane, y], c.GROUP * plane + 2 * (y & 1)
+                for x in range(width >> 1):
+                    line[2 * x] = groups[x + 1, first]
+                    line[2 * x + 1] = groups[x + 1, first + 1]
 
 
 @compiled(allocates=False)
 def to_pixels(
-    job: Output, lines: Annotated[Array, "int64 [P + 1, 4C]"], top: int, bottom: int
+    job: Output, lines: Annotated[Array, "int64 [P + 1, 4C]"], start: int, stop: int
 ) -> None:
-    """Add the correction and undo the colour transform. `lines` is working memory."""
-    planes = len(job.samples)
+    """Add the correction and undo the colour transform. `lines` is working memory.
+
+    It does some rows, which are counted through all the pictures.
+    """
+    _, planes, height, _ = job.samples.shape
     sums = lines[planes]
-    for row in range(top, bottom):
+    for number in range(start, stop):
+        n, row = number // height, number % height
         for plane in range(planes):
-            _correct(job, plane, row, lines[plane])
+            _correct(job, n, plane, row, lines[plane])
         for channel in range(planes):
             for x in range(len(sums)):
                 sums[x] = 0
             for plane in range(planes):
-                add_scaled(sums, job.matrix[channel, plane], lines[plane])
-            mean = job.means[channel]
-            pixels = job.image[channel, row]
+                add_scaled(sums, job.matrices[n, channel, plane], lines[plane])
+            mean = job.means[n, channel]
+            pixels = job.images[n, channel, row]
             for x in range(len(sums)):
                 pixels[x] = min(max(mean + round_shift(sums[x], _PIXEL_SHIFT), 0), 255)
 
 
 @compiled(inline=True)
-def _correct(job: Output, plane: int, row: int, out: Array) -> None:
+def _correct(job: Output, n: int, plane: int, row: int, out: Array) -> None:
     """One row of a plane's filtered samples."""
-    samples, correction = job.samples[plane, row], job.correction[plane, row]
-    units = job.units[plane, row // UNIT]
+    samples, correction = job.samples[n, plane, row], job.correction[n, plane, row]
+    units = job.units[n, plane, row // UNIT]
     for column in range(len(units)):
-        gain = job.gains[plane, units[column, GRADE]]
+        gain = job.gains[n, plane, units[column, GRADE]]
         for x in range(UNIT * column, UNIT * column + UNIT):
             out[x] = clamp(samples[x] + round_shift(correction[x] * gain, c.GAIN_BITS), MAX_SAMPLE)

@@ -1,46 +1,90 @@
-"""Filter a whole picture, tile by tile, and turn it into pixels."""
+"""Filter whole pictures of one size, tile by tile, and turn them into pixels."""
 
+import math
+from collections.abc import Sequence
 from itertools import product
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from vqtorch.codecs.cpvq.format.geometry import UNIT
 from vqtorch.codecs.cpvq.format.header import Header
-from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import cpu, reference
-from vqtorch.codecs.cpvq.format.post_filter.reference import Layer
-from vqtorch.transforms.blocks import spans
+from vqtorch.codecs.cpvq.format.post_filter.constants import FILTER_CELL
+from vqtorch.codecs.cpvq.format.post_filter.reference import Layer, Tile, spread
+from vqtorch.kernels.threads import run_parts
+from vqtorch.transforms.blocks import Span, spans
 
-TILE_UNITS = 96  # along a side of what is filtered at once
+# Along a side of what is filtered at once. Tiles shrink until each thread has one.
+TILE_UNITS = 96
+LEAST_TILE_UNITS = 32
 
 
-def correction(picture: CodedPicture, layers: list[Layer]) -> Tensor:
-    """The network's output, int16 [P, H, W] on the layers' device, before any strength."""
+def filtered_units(whole: Tile, headers: Sequence[Header]) -> Tensor | None:
+    """Those that the files ask the filter for, bool [N, R, C]; or None for all."""
+    if all(any(header.strengths) and header.filter_map is None for header in headers):
+        return None
+    rows, columns = whole.units.shape[2:4]
+    across = FILTER_CELL // UNIT
+    cells = np.zeros((len(headers), math.ceil(rows / across), math.ceil(columns / across)), bool)
+    for own, header in zip(cells, headers, strict=True):
+        if any(header.strengths):
+            own[:] = True if header.filter_map is None else header.filter_map
+    return spread(torch.from_numpy(cells), across)[:, :rows, :columns]
+
+
+def correction(whole: Tile, layers: Sequence[Layer], filtered: Tensor | None = None) -> Tensor:
+    """The network's output before any strength: int16 [N, P, 4R, 4C], on the layers' device.
+
+    It is 0 outside the `filtered` units.
+    """
     device = layers[0].weights.device
-    samples, units = torch.from_numpy(picture.samples), torch.from_numpy(picture.units)
-    out = torch.zeros_like(samples, device=device)
-    block_steps = torch.from_numpy(picture.quantization.block_steps)
+    out = torch.zeros(whole.samples.shape, dtype=torch.int16, device=device)
     margin = len(layers) // 2  # in units: all that an output can see
-    rows, columns = (spans(count, TILE_UNITS, margin) for count in picture.grid)
-    for y, x in product(rows, columns):
-        tile = reference.Tile(
-            samples=samples[:, y.seen(UNIT), x.seen(UNIT)],
-            units=units[:, y.seen(1), x.seen(1)],
-            step=picture.step,
-            block_steps=block_steps,
-            unit_row=y.before,
-            unit_column=x.before,
-        )
-        found = _backend(device).correction(tile, layers)
-        out[:, y.own(UNIT), x.own(UNIT)] = found[:, y.inner(UNIT), x.inner(UNIT)]
+    threads = torch.get_num_threads() if device.type == "cpu" else 1
+    tiles = _tiles(whole, margin, threads)
+    if filtered is not None:
+        tiles = [(n, y, x) for n, y, x in tiles if filtered[n.own(1), y.own(1), x.own(1)].any()]
+
+    @torch.inference_mode()  # as `out` may have been made, on another thread
+    def fill(number: int, _: slice | None = None) -> None:
+        n, y, x = tiles[number]
+        where = n.own(1), y.seen(1), x.seen(1)
+        wanted = None if filtered is None else _widened(filtered[where], margin)
+        found = _backend(device).correction(whole.part(*where), layers, wanted)
+        if filtered is not None:
+            found *= spread(filtered[where].to(device), UNIT)[:, None]
+        out[n.own(1), :, y.own(UNIT), x.own(UNIT)] = found[..., y.inner(UNIT), x.inner(UNIT)]
+
+    if threads > 1:
+        run_parts(len(tiles), len(tiles), fill)
+    else:
+        for number in range(len(tiles)):
+            fill(number)
     return out
 
 
-def to_pixels(picture: CodedPicture, correction: Tensor, header: Header) -> Tensor:
-    """Add the correction and undo the colour transform: uint8 [C, H, W], in whole units."""
-    return _backend(correction.device).to_pixels(picture, correction, header)
+def _tiles(whole: Tile, margin: int, threads: int) -> list[tuple[Span, Span, Span]]:
+    """Spans of pictures, rows and columns. Small pictures go together in one tile."""
+    count, _, rows, columns, _ = whole.units.shape
+    for_a_thread = math.isqrt(count * rows * columns // threads)
+    side = min(max(for_a_thread, LEAST_TILE_UNITS), TILE_UNITS)
+    together = max(side**2 // (rows * columns), 1)
+    return list(
+        product(spans(count, together, 0), *(spans(n, side, margin) for n in (rows, columns)))
+    )
+
+
+def _widened(units: Tensor, margin: int) -> Tensor:
+    return functional.max_pool2d(units.float(), 2 * margin + 1, 1, margin).bool()
+
+
+def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header]) -> Tensor:
+    """Add the correction and undo the colour transforms: uint8 [N, C, 4R, 4C]."""
+    return _backend(correction.device).to_pixels(whole, correction, headers)
 
 
 def _backend(device: torch.device) -> ModuleType:

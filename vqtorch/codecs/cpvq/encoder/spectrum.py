@@ -1,0 +1,52 @@
+"""A first guess at an image's size and PSNR at any step, from the DCT of some 8×8 blocks."""
+
+import math
+
+import numpy as np
+import torch
+
+from vqtorch.codecs import Estimate
+from vqtorch.codecs.cpvq.encoder import patches
+from vqtorch.codecs.cpvq.encoder.cost_model import spectra
+from vqtorch.codecs.cpvq.encoder.tunes import Source
+from vqtorch.codecs.cpvq.format.constants import COEFFICIENT_SCALE, SAMPLE_SCALE
+from vqtorch.codecs.cpvq.format.geometry import UNIT
+from vqtorch.codecs.cpvq.format.quantization import MAP_CELL, frequency_bands
+from vqtorch.transforms.distortion import decibels
+
+LOG2_SIDE = 3
+SIDE = 1 << LOG2_SIDE
+MOST_BLOCKS = 2048  # of each plane
+
+# An AC coefficient of y steps takes BITS · log₂(1 + (y / KNEE)²) bits, and leaves a squared error
+# that rises as y² to ERROR at most. They were fitted to training images.
+BITS = 0.5
+KNEE = 1.0
+ERROR = 0.5
+ROUNDING_ERROR = 1 / 12  # the MSE that whole grey levels add
+
+
+class Spectrum:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        rows, columns = (math.ceil(length / SIDE) for length in source.size)
+        random = np.random.default_rng(0)
+        chosen = random.choice(rows * columns, min(rows * columns, MOST_BLOCKS), replace=False)
+        corners = SIDE * np.stack(np.divmod(chosen, columns), 1)
+        places = torch.from_numpy(corners // UNIT).to(source.planes.device)
+        found = [
+            spectra(patches.blocks(plane, places, LOG2_SIDE).float()) for plane in source.planes
+        ]
+        self._squares = (torch.stack(found)[..., 1:] / SAMPLE_SCALE).square().cpu().numpy()
+        self._grades = np.zeros(len(chosen), np.uint8)
+        if source.step_map is not None:
+            self._grades = source.step_map[tuple(corners.T // MAP_CELL)]
+
+    def estimate(self, step: int) -> Estimate:
+        by_band = self._source.scaling.steps(step) / COEFFICIENT_SCALE
+        by_frequency = np.square(by_band[..., frequency_bands(SIDE)[1:]], dtype=np.float32)
+        squared_steps = by_frequency[:, self._grades]
+        squares = self._squares / squared_steps
+        bits = BITS * np.log2(1 + squares / KNEE**2).sum(0).mean() * math.prod(self._source.size)
+        errors = squared_steps * squares * ERROR / (squares + ERROR)
+        return Estimate(float(bits) / 8, decibels(float(errors.mean()) + ROUNDING_ERROR))
