@@ -3,7 +3,7 @@
 import json
 import sys
 import tempfile
-from functools import partial, partialmethod
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from unittest import mock
@@ -16,11 +16,12 @@ from scipy.interpolate import PchipInterpolator
 
 import vqtorch
 from vqtorch import metrics
-from vqtorch.codecs.cpvq.encoder import colour
+from vqtorch.codecs.cpvq.encoder import colour, preselection
 from vqtorch.codecs.cpvq.encoder.partition import TRY_SPLIT, TRY_WHOLE
-from vqtorch.codecs.cpvq.encoder.preselection import Preselection
+from vqtorch.codecs.cpvq.encoder.preselection import Preselection, plans
 from vqtorch.codecs.cpvq.format import context_model
 from vqtorch.codecs.cpvq.format.geometry import SIDES
+from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.evaluation import contenders
 from vqtorch.evaluation.metrics import bd_rate, psnr
 from vqtorch.io import checkpoints
@@ -212,6 +213,7 @@ def tiles():
 def _without(tool, image):
     """The shipped model with one tool switched off, and nothing trained again."""
     tensors, patch = checkpoints.load(checkpoints.newest("cpvq")).tensors, mock.patch.dict({})
+    model = Model(tensors)
     if tool.startswith("effort"):
         return ours(image, QUALITIES[1:], effort=int(tool[-1]))
     if tool == "filter":
@@ -226,21 +228,34 @@ def _without(tool, image):
         tensors["coefficients/embeddings"][
             context_model.NEIGHBOUR_ACTIVITY : context_model.SCALE
         ] = 0
-        tensors["blocks/embeddings"][context_model.BLOCK_ACTIVITY :] = 0
+        tensors["blocks/embeddings"][model.network_shapes(1)["blocks"].setting_rows :] = 0
+    elif tool == "classes":  # only each size's likeliest, which then costs no bits
+        first = 0
+        for classes in model.classes:
+            biases = tensors["blocks/biases"][first : first + len(classes.orders)]
+            likeliest = int(biases.argmax())
+            for tensor in classes[:-1]:
+                tensor[:] = tensor[likeliest].clone()
+            biases[likeliest] += 1 << 20
+            first += len(biases)
     elif tool == "colour axes":
         fit, fixed = colour.fit, [9459, 11585, 6689, 9459, 0, -13377, 9459, -11585, 6689]
         patch = mock.patch.object(colour, "fit", lambda x: fit(x)._replace(matrix=fixed))
     elif tool == "tree":  # 8×8 only
-        patch = mock.patch.object(Preselection, "plans", partialmethod(_eights, Preselection.plans))
+        patch = mock.patch.multiple(preselection, plans=_eights, Preselection=_scoring_all)
     with tempfile.TemporaryDirectory() as scratch, patch:
         checkpoints.save(checkpoints.Checkpoint("cpvq", tensors), path := Path(scratch) / "model")
         return ours(image, QUALITIES[1:], model=path, effort=2)
 
 
-def _eights(preselection, plans, plane):
-    always_splits = preselection._replace(effort=preselection.effort._replace(min_split_bits=-1e9))
-    result = plans(always_splits, plane)
-    for side, plan in zip(SIDES, result[0], strict=True):
+def _scoring_all(*arguments):
+    *others, effort = arguments
+    return Preselection(*others, effort._replace(min_split_bits=-1e9))
+
+
+def _eights(scores, effort):
+    result = plans(scores, effort)
+    for side, plan in zip(SIDES, result[0], strict=False):
         plan.options[:] = TRY_SPLIT if side > 8 else TRY_WHOLE
     return result
 
@@ -249,6 +264,7 @@ def tools():
     """BD-rates against effort 2, on parts of set-aside photographs."""
     names = [f"effort {n}" for n in (2, 1, 3, 4, 5)]
     names += [
+        "classes",
         "tree",
         "filter",
         "neighbours",

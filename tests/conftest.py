@@ -8,6 +8,7 @@ from support import scene
 
 import vqtorch
 from vqtorch.cli import main
+from vqtorch.io import checkpoints
 from vqtorch.io.images import to_pillow
 
 settings.register_profile(
@@ -61,6 +62,25 @@ def pictures(tmp_path_factory):
     for seed in range(6):
         to_pillow(scene(1 + 2 * (seed % 2), seed=seed)).save(folder / f"scene{seed}.png")
     return folder
+
+
+@pytest.fixture(scope="session")
+def new_cpvq(pictures, tmp_path_factory):
+    """A small model in the newest version."""
+    path = tmp_path_factory.mktemp("models") / "new.safetensors"
+    settings = {"classes": 6, "tiles": 6, "rounds": 1, "filter_width": 16, "filter_steps": 8}
+    vqtorch.train_codec(pictures, path, **settings)
+    return path
+
+
+@pytest.fixture(params=[1, 2])
+def either_cpvq(request):
+    """The path of a model in each version."""
+    return (
+        checkpoints.named("cpvq-1")[0]
+        if request.param == 1
+        else request.getfixturevalue("new_cpvq")
+    )
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """A `cpvq` decoder that follows docs/cpvq-format.md and shares no code with the package."""
 
+import io
 import struct
 import zlib
 from itertools import product
@@ -131,8 +132,8 @@ class Steps:
         """Of the block whose first sample is (y, x)."""
         if n < 32:
             return self.grades[y >> 4, x >> 4]
-        four = self.grades[y >> 4 :, x >> 4 :][:2, :2]
-        return round_up(four.sum() + 4 * four.min(), 3)
+        cells = self.grades[y >> 4 :, x >> 4 :][: n // 16, : n // 16]
+        return (cells.sum() + cells.size * (cells.min() + 1)) // (2 * cells.size)
 
     def at(self, grade, band):
         j, t = divmod(int(band), 8)
@@ -144,40 +145,55 @@ class Steps:
 def bands(model, n, k):
     """By scan position."""
     u, v = np.divmod(model[f"{n}/orders"][k], n)
-    found = np.array([bucket(p) for p in (u * u + v * v) * (32 // n) ** 2])
+    found = np.array([bucket(p) for p in 1024 * (u * u + v * v) // n**2])
     energies = model[f"{n}/transforms"][k] ** 2
     totals = np.maximum(energies.sum(1), 1)
     found[: len(totals)] = (2 * energies @ found[: len(totals)] + totals) // (2 * totals)
     return found
 
 
-def node_order(y, x):
+def node_order(y, x, ctu):
     """A key that sorts samples in the order of the nodes."""
-    return [(y >> 5, x >> 5)] + [(y >> s & 1, x >> s & 1) for s in (4, 3, 2)]
+    within = range(ctu.bit_length() - 2, 1, -1)
+    return [(y // ctu, x // ctu)] + [(y >> s & 1, x >> s & 1) for s in within]
+
+
+def sides_of(model):
+    return (4, 8, 16, 32, 64) if "step_share" in model else (4, 8, 16, 32)
 
 
 class Plane:
     """Reads one plane, given the `earlier` ones, and rebuilds its unfiltered samples."""
 
-    def __init__(self, model, coder, steps, rows, columns, earlier):
-        self.model, self.coder, self.steps = model, coder, steps
+    def __init__(self, model, coders, steps, rows, columns, ctu, earlier):
+        self.model, self.steps, self.ctu, self.sizes = model, steps, ctu, len(sides_of(model))
         self.rows, self.columns, self.earlier, self.p = rows, columns, earlier, len(earlier)
-        self.firsts = np.cumsum([0] + [len(model[f"{n}/orders"]) for n in (4, 8, 16, 32)])
-        self.blocks = Network(model, "blocks", coder)
-        self.coefficients = [Network(model, "coefficients", coder) for _ in range(4)]
-        # Eight spare units each way take the blocks that overhang the grid.
-        self.units = np.zeros((rows + 8, columns + 8, 3), np.int64)  # activity, alpha, class
-        self.side_info = np.zeros((3, 2 * rows + 16, 2 * columns + 16), np.int64)
-        self.samples = np.zeros((4 * rows + 32, 4 * columns + 32), np.int64)
+        self.firsts = np.cumsum([0] + [len(model[f"{n}/orders"]) for n in sides_of(model)])
+        streams = [
+            (
+                coder,
+                Network(model, "blocks", coder),
+                [Network(model, "coefficients", coder) for _ in range(5)],
+            )
+            for coder in coders
+        ]
+        # Sixteen spare units each way take the blocks that overhang the grid.
+        self.units = np.zeros((rows + 16, columns + 16, 3), np.int64)  # activity, alpha, class
+        self.side_info = np.zeros((3, 2 * rows + 32, 2 * columns + 32), np.int64)
+        self.samples = np.zeros((4 * rows + 64, 4 * columns + 64), np.int64)
         self.block_steps = np.zeros_like(self.samples)
-        for y, x in product(range(0, rows, 8), range(0, columns, 8)):
-            self.node(3, y, x)
+        for y, x in product(range(0, rows, ctu // 4), range(0, columns, ctu // 4)):
+            self.coder, self.blocks, self.coefficients = streams[4 * y // ctu % len(streams)]
+            self.node(ctu.bit_length() - 3, y, x)
+
+    def is_earlier(self, y, x, than_y, than_x):
+        return node_order(y, x, self.ctu) < node_order(than_y, than_x, self.ctu)
 
     def node(self, size, y, x):
         if y >= self.rows or x >= self.columns:
             return
         side, half = 2**size, 2**size // 2
-        classes, alphas = self.firsts[4], len(self.model["slopes"])
+        classes, alphas = self.firsts[-1], len(self.model["slopes"])
         grade = self.steps.grade(4 * y, 4 * x, 4 * side)
         block_step = self.steps.at(grade, 24)
         self.octave = min(max((bucket(block_step >> 4) >> 2) - 1, 0), 7)
@@ -189,11 +205,18 @@ class Plane:
             neighbours[1] = self.units[y - 1, xm] + 1
         for p, plane in enumerate(self.earlier):
             neighbours[2 + p] = plane.units[ym, xm] + 1
-        rows = [(4 * self.p + size) * 8 + self.octave]
+        rows = [(self.sizes * self.p + size) * 8 + self.octave]
+        class_rows = 204 * self.sizes + 4 * (alphas + 1)
         for j, (activity, alpha, number) in enumerate(neighbours):
-            rows.append(96 + (4 * j + size) * 45 + activity)
-            rows.append(816 + j * (alphas + 1) + alpha)
-            rows.append(816 + 4 * (alphas + 1) + j * (classes + 1) + number)
+            rows.append(24 * self.sizes + (self.sizes * j + size) * 45 + activity)
+            rows.append(204 * self.sizes + j * (alphas + 1) + alpha)
+            rows.append(class_rows + j * (classes + 1) + number)
+        further = [(y, x - 1), (y - 1, x), (y - 1, x - 1), (y - 1, x + side)]
+        for j, (v, u) in enumerate(further if self.sizes == 5 else [], 4):
+            exists = (
+                v >= 0 and 0 <= u < self.columns and self.is_earlier(4 * v, 4 * u, 4 * y, 4 * x)
+            )
+            rows.append(class_rows + j * (classes + 1) + (self.units[v, u, 2] + 1 if exists else 0))
         self.blocks.give(rows)
 
         if size > 0 and self.blocks.decode_bin(classes + size):
@@ -202,11 +225,11 @@ class Plane:
             return
         first = self.firsts[size]
         k = self.blocks.decode_symbol(first, self.firsts[size + 1] - first)
-        alpha = self.blocks.decode_symbol(classes + 4, alphas) if self.p else 0
+        alpha = self.blocks.decode_symbol(classes + self.sizes, alphas) if self.p else 0
         by_band = np.array([self.steps.at(grade, band) for band in range(40)])
         steps = by_band[bands(self.model, 4 * side, k)]
         self.block_steps[4 * y : 4 * (y + side), 4 * x : 4 * (x + side)] = block_step
-        levels = self.levels(size, k, neighbours[:, 0], steps)
+        levels = self.levels(size, k, neighbours[:, 0], steps, block_step)
         activity = bucket(-(-16 * abs(levels).sum() // 4**size))
         self.units[y : y + side, x : x + side] = activity, alpha, first + k
         side_info = self.side_info[:, 2 * y : 2 * (y + side), 2 * x : 2 * (x + side)]
@@ -219,10 +242,12 @@ class Plane:
         side_info[2] = 4 * activity - 64
         self.rebuild(4 * side, 4 * y, 4 * x, k, self.model["slopes"][alpha], levels * steps)
 
-    def levels(self, size, k, activities, steps):
+    def levels(self, size, k, activities, steps, block_step):
         n, network = 4 << size, self.coefficients[size]
         klt_size = self.model[f"{n}/transforms"].shape[1]
-        scale = (self.model[f"{n}/scales"][k] + 12 - [bucket(s >> 4) for s in steps]).clip(0, 55)
+        growth = round_up(self.model.get("step_share", [0])[0] * (bucket(block_step >> 4) - 24), 4)
+        scale = self.model[f"{n}/scales"][k] + 12 + growth - [bucket(s >> 4) for s in steps]
+        scale = scale.clip(0, 55)
         fixed = [8 * self.p + self.octave, *(24 + 45 * np.arange(4) + activities)]
         levels = np.zeros(n * n, np.int64)
         template = np.zeros((n + 4, n + 4), np.int64)  # with a margin of two
@@ -232,12 +257,14 @@ class Plane:
             rows = [
                 204 + scale[i],
                 260 + scale[i >> 1],
-                316 + 36 * size + bucket(i),
+                316 + 36 * min(size, 3) + min(bucket(i), 35),
                 460 + bucket(template[u + 2, v + 2]) + 44 * (i >= klt_size),
                 548 + bucket(fast),
                 592 + bucket(slow),
-                643 + bucket(run) if run > 0 else 636 + min(-run, 7),
+                643 + min(bucket(run), 35) if run > 0 else 636 + min(-run, 7),
             ]
+            if self.sizes == 5:
+                rows.append(680 + 6 * (self.firsts[size] + k) + min((i + 1).bit_length() - 1, 5))
             network.give(fixed + rows)
             if run <= 0 and network.decode_bin(0):
                 break
@@ -266,7 +293,7 @@ class Plane:
         dy, dx = np.mgrid[-lines:n, -lines : 2 * n]
         outside = (dy < 0) | (dx < 0)
         dy, dx = dy[outside], dx[outside]
-        reach = 2 * n if node_order(y - 1, x + n) < node_order(y, x) else n
+        reach = 2 * n if self.is_earlier(y - 1, x + n, y, x) else n
         bottom = y - 1 if x == 0 else 4 * self.rows - 1
         right = x - 1 if y == 0 else min(x + reach, 4 * self.columns) - 1
         where = np.minimum(y + dy, bottom).clip(0), np.minimum(x + dx, right).clip(0)
@@ -320,37 +347,58 @@ def corrections(model, samples, side_info, step, block_steps):
     return output.reshape(groups.shape).transpose(0, 3, 1, 4, 2).reshape(samples.shape)
 
 
+def read(file, code, count):
+    return np.frombuffer(file.read(count * np.dtype(code).itemsize), code).astype(np.int64)
+
+
+def read_varint(file):
+    low = file.read(1)[0]
+    return low if low < 128 else low - 128 + 128 * read_varint(file)
+
+
 def decode(data, checkpoint_path):
     """The grey or RGB channels of a `.vq` file, as uint8 [C, H, W]."""
     model = {name: t.astype(np.int64) for name, t in load_file(checkpoint_path).items()}
     magic, channels, width, height, length = struct.unpack_from("<6sBxII6xI", data)
     assert magic in (b"\x89VQ\n\x01\x03", b"\x89VQ\n\x02\x03")  # with the version and the codec
     assert zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
-    payload = data[-4 - length : -4]  # after any chunks
-    count = 1 if channels < 3 else 3
-    header = struct.Struct(f"<H{2 * count}B{count * count}h")
-    step, *fields = header.unpack_from(payload)
-    strength, mean, matrix = np.split(np.array(fields, np.int64), [count, 2 * count])
+    file = io.BytesIO(data[-4 - length : -4])  # after any chunks
+    return decode_transformed(model, file, magic[4], 1 if channels < 3 else 3, height, width)
 
-    stream, spacing, knots = payload[header.size :], 0, np.zeros((count, 6), np.int64)
-    if magic[4] == 2:
-        spacing = stream[0]
-        knots = np.frombuffer(stream, np.int8, 6 * count, 1).reshape(count, 6).astype(np.int64)
-        stream = stream[1 + 6 * count :]
 
-    coder = RangeDecoder(stream)
-    cells = 2 * -(-height // 32), 2 * -(-width // 32)
-    grades = read_step_map(coder, *cells) if spacing else np.zeros(cells, np.int64)
+def decode_transformed(model, file, version, count, height, width):
+    step = int(read(file, "<u2", 1)[0])
+    strength, mean, matrix = (
+        read(file, "u1", count),
+        read(file, "u1", count),
+        read(file, "<i2", count**2),
+    )
+    tools = file.read(1)[0] if version == 2 else 0
+    spacing, knots = 0, np.zeros((count, 6), np.int64)
+    if tools & 1:
+        spacing, knots = file.read(1)[0], read(file, "i1", 6 * count).reshape(count, 6)
+    down, across = -(-height // 64), -(-width // 64)
+    filtered = np.ones(down * across, np.int64)
+    if tools & 2:
+        packed = read(file, "u1", -(-down * across // 8))
+        filtered = np.array([packed[i >> 3] >> (7 - i % 8) & 1 for i in range(down * across)])
+    lengths = [read_varint(file) for _ in range(file.read(1)[0])] if tools & 4 else []
+    coders = [RangeDecoder(file.read(length)) for length in [*lengths, -1]]
+
+    ctu = sides_of(model)[-1] if max(height, width) > 32 else 32
+    cells = ctu // 16 * -(-height // ctu), ctu // 16 * -(-width // ctu)
+    grades = read_step_map(coders[0], *cells) if spacing else np.zeros(cells, np.int64)
     rows, columns = -(-height // 4), -(-width // 4)
     planes = []
     for p in range(count):
         steps = Steps(step, spacing, knots[p], grades)
-        planes.append(Plane(model, coder, steps, rows, columns, tuple(planes)))
+        planes.append(Plane(model, coders, steps, rows, columns, ctu, tuple(planes)))
     block_steps = np.stack([plane.block_steps[: 4 * rows, : 4 * columns] for plane in planes])
     samples = np.stack([plane.samples[: 4 * rows, : 4 * columns] for plane in planes])
     side_info = np.concatenate([plane.side_info[:, : 2 * rows, : 2 * columns] for plane in planes])
 
     output = corrections(model, samples, side_info, step, block_steps)
+    output *= filtered.reshape(down, across).repeat(64, 0).repeat(64, 1)[: 4 * rows, : 4 * columns]
     samples = clamp(samples + round_up(output * strength[:, None, None] * block_steps, 16), 8191)
     colours = round_up(np.tensordot(matrix.reshape(count, count), samples, 1), 18)
     return (mean[:, None, None] + colours).clip(0, 255)[:, :height, :width].astype(np.uint8)

@@ -11,7 +11,7 @@ from vqtorch.limits import MAX_PIXELS
 
 _MODES = ("L", "LA", "RGB", "RGBA")
 _OPTIONS = ("codec", "bpp", "psnr", "size", "quality", "model")
-_OPTIONS_OF_CODECS = ("effort", "predictor_choice", "splitting")
+_OPTIONS_OF_CODECS = ("effort", "tune", "fast_decode", "predictor_choice", "splitting")
 
 
 class _File(ImageFile.ImageFile):

@@ -13,6 +13,7 @@ PEERS = {
     "jpegxl": "JPEG XL",
 }
 TOOLS = {
+    "classes": "one class for each size",
     "tree": "8×8 blocks only",
     "chroma from luma": "no chroma from luma",
     "neighbours": "no contexts from neighbours",
@@ -126,9 +127,10 @@ def cpvq_tools():
     found = {row["changed"]: show(row["BD-rate"], "%") for row in load("cpvq-tools")["tools"]}
     efforts = [f"effort {effort}" for effort in (1, 3, 4, 5)]
     (adapted,) = load("cpvq-adapting")["adapting"]
+    tools = {title: found[name] for name, title in TOOLS.items() if name in found}
     return paragraphs(
         table("|".join(efforts), [map(found.get, efforts)]),
-        table("|".join(TOOLS.values()), [map(found.get, TOOLS)]),
+        table("|".join(tools), [tools.values()]),
         prose(f"""Adapting to the {adapted["trained on"]} charts and drawings that were not set
             aside, with `--init cpvq --tiles 12`, saves {-adapted["BD-rate"]:.1f}% of the bits on
             the {adapted["unseen"]} that were."""),

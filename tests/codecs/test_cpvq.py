@@ -13,16 +13,18 @@ from support import GOLDEN, psnr, scene
 import vqtorch
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import TUNES, Payload, models
-from vqtorch.codecs.cpvq.encoder import colour, trellis
+from vqtorch.codecs.cpvq.encoder import colour, streams, trellis
 from vqtorch.codecs.cpvq.encoder.settings import LAMBDA
-from vqtorch.codecs.cpvq.format import binarization, decoder, syntax
+from vqtorch.codecs.cpvq.format import binarization, decoder
+from vqtorch.codecs.cpvq.format.colour import ColourTransform, to_images
 from vqtorch.codecs.cpvq.format.context_model import Contexts, enter_block
 from vqtorch.codecs.cpvq.format.geometry import Block
+from vqtorch.codecs.cpvq.format.header import Header
 from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import reference, stage
 from vqtorch.codecs.cpvq.format.quantization import Scaling
 from vqtorch.codecs.cpvq.training import tiles
-from vqtorch.codecs.cpvq.training.classes import TrainingSet, first_basis_pictures, plain
+from vqtorch.codecs.cpvq.training.classes import Fitted, TrainingSet, first_basis_pictures, plain
 from vqtorch.codecs.cpvq.training.post_filter import FloatFilter
 from vqtorch.distributed import ProcessGroup
 from vqtorch.evaluation.metrics import bd_rate
@@ -78,35 +80,41 @@ def test_golden_files_are_the_same_compiled_in_torch_and_by_the_format_page(name
 
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("seed", range(6))
-def test_all_three_agree_on_noise_which_reaches_every_clamp(model, seed, version):
-    random, shape = np.random.default_rng(seed), (1 + 2 * (seed % 2), 35, 41)
-    payload = [1, 77, 2000, 65535][seed % 4].to_bytes(2, "little") + random.bytes(3000)
-    path = checkpoints.newest("cpvq")
-    data = Container(
-        3, shape[0], 41, 35, checkpoints.load(path).fingerprint, payload, {}, version
-    ).pack()
-    assert vqtorch.decode(data).equal(in_torch(data, shape, model))
-    assert np.array_equal(vqtorch.decode(data), cpvq_by_the_page.decode(data, path))
+def test_all_three_agree_on_noise_which_reaches_every_clamp(either_cpvq, seed, version):
+    random, (planes, height, width) = np.random.default_rng(seed), (1 + 2 * (seed % 2), 67, 41)
+    payload = [1, 77, 2000, 65535][seed % 4].to_bytes(2, "little")
+    payload += random.bytes(2 * planes * (1 + planes))
+    if version == 2:  # with every tool, and streams of 100 and 300 bytes before the last
+        payload += b"\x07" + random.bytes(1 + 6 * planes + 1) + b"\x02\x64\xac\x02"
+    loaded = models.load(either_cpvq)
+    payload += random.bytes(3000)
+    data = Container(3, planes, width, height, loaded.fingerprint, payload, {}, version).pack()
+    decoded = vqtorch.decode(data, model=either_cpvq)
+    assert decoded.equal(in_torch(data, decoded.shape, loaded.model))
+    assert np.array_equal(decoded, cpvq_by_the_page.decode(data, either_cpvq))
 
 
-@pytest.mark.parametrize("channels", [1, 3])
-def test_all_three_agree_on_a_perceptual_file(model, channels):
-    image = scene(channels, 70, 101)
-    data = vqtorch.encode(image, quality=45, tune="perceptual")
-    decoded = vqtorch.decode(data)
-    assert decoded.equal(in_torch(data, image.shape, model)) and psnr(image, decoded) > 28
-    assert np.array_equal(decoded, cpvq_by_the_page.decode(data, checkpoints.newest("cpvq")))
+@pytest.mark.parametrize(("channels", "size"), [(1, (70, 141)), (3, (70, 101)), (3, (30, 32))])
+def test_all_three_agree_on_a_perceptual_file(either_cpvq, channels, size):
+    image = scene(channels, *size)
+    data = vqtorch.encode(image, quality=45, tune="perceptual", model=either_cpvq)
+    decoded = vqtorch.decode(data, model=either_cpvq)
+    assert decoded.equal(in_torch(data, image.shape, models.load(either_cpvq).model))
+    assert np.array_equal(decoded, cpvq_by_the_page.decode(data, either_cpvq))
+    assert psnr(image, decoded) > 27
 
 
-SIDES = st.integers(1, 70)
+SIDES = st.integers(1, 140)
 
 
-@given(SIDES, SIDES, st.sampled_from([1, 3]), st.sampled_from([0, 3]), st.binary(max_size=300))
-def test_whatever_is_read_can_be_written_again(model, height, width, planes, spacing, data):
-    scaling = Scaling.flat(planes)._replace(spacing=spacing)
-    first, second = (CodedPicture.blank(500, planes, height, width, scaling) for _ in range(2))
-    list(syntax.read(model.tables, first, data))
-    list(syntax.read(model.tables, second, syntax.write(model.tables, first)))
+@given(SIDES, SIDES, st.sampled_from([1, 3]), st.integers(1, 4), st.binary(max_size=300))
+def test_whatever_is_read_can_be_written_again(either_cpvq, height, width, planes, count, data):
+    model, shape = models.load(either_cpvq).model, (planes, height, width)
+    scaling = Scaling.flat(planes)._replace(spacing=3 * (len(data) % 2))
+    header = Header(500, [0] * planes, ColourTransform([0] * planes, [0] * planes**2), scaling)
+    _, (first,) = decoder.reconstruct([header.payload([data], 1)], shape, model)
+    (written,) = streams.write(model.tables, [first], [count])
+    _, (second,) = decoder.reconstruct([header.payload(written, 1)], shape, model)
     assert np.array_equal(first.units, second.units)
     assert np.array_equal(first.levels, second.levels)
 
@@ -115,26 +123,34 @@ def test_whatever_is_read_can_be_written_again(model, height, width, planes, spa
 def test_the_filters_tiles_leave_no_seam(model, tune, monkeypatch):
     image = scene(3, 100, 130)
     payload = payload_of(vqtorch.encode(image, quality=40, tune=tune))
-    _, picture = decoder.reconstruct(payload, image.shape, model)
-    whole = cpvq_in_torch.correction(picture, model)
+    whole = reference.Tile.of(decoder.reconstruct([payload], image.shape, model)[1])
+    expected = reference.correction(whole, model.filter_layers)
     monkeypatch.setattr(stage, "TILE_UNITS", 7)
-    assert whole.any() and stage.correction(picture, model.filter_layers).equal(whole)
+    assert expected.any() and stage.correction(whole, model.filter_layers).equal(expected)
+
+    some = torch.zeros(1, 25, 33, dtype=torch.bool)
+    some[0, 9:13, 16:] = some[0, 20, 2] = True
+    found = stage.correction(whole, model.filter_layers, some)
+    assert found.equal(expected * reference.spread(some, 4))
 
 
 def test_the_filter_in_integers_is_the_one_that_was_trained(model):
     network = FloatFilter.of(model.filter_layers)
-    x = torch.randint(-64, 64, (22, 20, 20), generator=torch.Generator().manual_seed(0))
+    x = torch.randint(-64, 64, (1, 22, 20, 20), generator=torch.Generator().manual_seed(0))
     exact = reference.network(x, model.filter_layers)
-    trained = 256 * network(*(x[None] / 64).split([12, 10], 1))[0]
+    trained = 256 * network(*(x / 64).split([12, 10], 1))
     assert (exact - trained).std() < 0.1 * trained.std()
 
 
 def test_the_trellis_has_the_granular_gain_of_eight_states(model):
     """A scalar quantizer of the same rate errs by 1/3."""
     random, errors, levels = np.random.default_rng(0), [], np.zeros(256, np.int16)
-    contexts, block = Contexts.new(model.tables, CodedPicture.blank(100, 1, 16, 16)), first_block(4)
+    contexts, block = (
+        Contexts.new(model.tables, CodedPicture.blank(100, (1, 16, 16), 32)),
+        first_block(4),
+    )
     enter_block(contexts, block)
-    memory = trellis.Trellis.new(contexts, beam=50.0)
+    memory = trellis.Trellis.new(contexts, beam=50.0, lagrangian=LAMBDA)
     for _ in range(20):
         values = (random.uniform(72, 126, 256) * random.choice([-1, 1], 256)).astype(np.float32)
         cost = trellis.quantize(memory, block, 0, values, np.inf, levels)
@@ -169,9 +185,11 @@ def test_a_class_learns_a_known_predictor_and_axis():
         + torch.randn(4000, 16, generator=random)
     )
     patches = torch.cat([blocks, references], 1)
-    training = TrainingSet(patches, torch.full((4000,), 64.0), 4, ProcessGroup())
-    classes, usage, _ = training.fit(plain(4, 2, 1, 16), torch.zeros(4000, dtype=torch.int64))
-    assert usage.tolist() == [4000, 0] and not training.assign(classes)[0].any()
+    steps, weights = torch.full((4000,), 64.0), torch.ones(4000)
+    training = TrainingSet(tiles.Blocks(patches, steps, weights), 4, 0.0, ProcessGroup())
+    untrained = Fitted.unchanged(plain(4, 2, 1, 16))
+    classes, usage, *_ = fitted = training.fit(untrained, torch.zeros(4000, dtype=torch.int64))
+    assert usage.tolist() == [4000, 0] and not training.assign(fitted).indices.any()
 
     expected = fft.dctn(below.view(-1, 4, 4).numpy(), axes=(1, 2), norm="ortho").reshape(-1, 16)
     predicted = references @ (classes.predictors[0] / 4096)
@@ -182,8 +200,9 @@ def test_a_class_learns_a_known_predictor_and_axis():
 def test_the_colour_transform_follows_the_picture():
     image = (scene(1) * torch.tensor([0.2, 0.9, 0.4]).view(3, 1, 1)).round().byte()
     transform = colour.fit(image)
-    planes = colour.to_planes(image, transform)
-    assert planes[1:].abs().max() < 24 and transform.to_image(planes.double()).equal(image)
+    planes = colour.to_planes(image, transform, 32)
+    assert planes[1:].abs().max() < 24
+    assert to_images([transform], planes[None].double())[0].equal(image)
 
 
 def test_it_beats_the_published_codecs_and_effort_buys_more():
@@ -195,19 +214,24 @@ def test_it_beats_the_published_codecs_and_effort_buys_more():
         vqtorch.encode(image, effort=6)
 
 
-def test_the_file_does_not_depend_on_the_threads(threads):
+def test_the_file_does_not_depend_on_the_threads(either_cpvq, threads):
     files = set()
     for count in (1, 2):
         threads(count)
-        files.add(vqtorch.encode(scene(3, 100, 200)))
+        files.add(vqtorch.encode(scene(3, 100, 200), model=either_cpvq))
     assert len(files) == 1
 
 
 @pytest.mark.parametrize("tune", TUNES)
-def test_tiles_that_are_searched_together_do_not_see_each_other(tune, threads):
+def test_tiles_that_are_searched_together_do_not_see_each_other(either_cpvq, tune, threads):
     threads(2)
     batch = torch.stack([scene(3, 37, 45, seed) for seed in range(5)])
-    assert vqtorch.encode(batch, tune=tune) == [vqtorch.encode(x, tune=tune) for x in batch]
+    files = vqtorch.encode(batch, tune=tune, model=either_cpvq)
+    assert files == [vqtorch.encode(x, tune=tune, model=either_cpvq) for x in batch]
+
+    files[1] = vqtorch.encode(batch[1], quality=20, fast_decode=True, model=either_cpvq)
+    alone = torch.stack([vqtorch.decode(data, model=either_cpvq) for data in files])
+    assert vqtorch.decode(files, model=either_cpvq).equal(alone)
 
 
 def test_the_file_does_not_depend_on_torchs_settings():
@@ -255,6 +279,7 @@ def test_adapting_saves_bits_on_pictures_of_that_kind(cli, tmp_path):
     settings += "--filter-steps", 4
     assert cli("train", "cpvq", tmp_path, "-o", adapted := tmp_path / "m", *settings).code == 0
     assert bd_rate(curve(weave(9), model=settings[1]), curve(weave(9), model=adapted)) < -3
+    assert Container.unpack(vqtorch.encode(scene(), model=adapted)).version == 1
     run = cli(
         "train", "cpvq", tmp_path, "-o", tmp_path / "n", "--init", GOLDEN / "sofm.safetensors"
     )
@@ -271,10 +296,12 @@ def test_adapting_saves_bits_on_pictures_of_that_kind(cli, tmp_path):
         ("paces", 0),
         ("blocks/weights", 32767),
         ("filter/1/weights", 32767),
+        ("64/orders", 4096),
+        ("step_share", 17),
     ],
 )
-def test_a_model_that_could_lead_a_loop_astray_is_refused(name, value, tmp_path):
-    tensors = checkpoints.load(GOLDEN / "cpvq.safetensors").tensors
+def test_a_model_that_could_lead_a_loop_astray_is_refused(name, value, new_cpvq, tmp_path):
+    tensors = checkpoints.load(new_cpvq).tensors
     tensors[name][0] = value
     checkpoints.save(checkpoints.Checkpoint("cpvq", tensors), tmp_path / "m")
     with pytest.raises(vqtorch.ModelError, match="m: damaged"):

@@ -37,7 +37,7 @@ def test_texture_gets_coarser_steps_than_a_smooth_area():
     image = torch.full((1, 64, 128), 128.0)
     image[..., 64:] += 32 * torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
     image = image.round().clamp(0, 255).byte()
-    grades = masking.step_map(colour.to_planes(image, colour.opponent(image))[0])
+    grades = masking.step_map(colour.to_planes(image, colour.opponent(image), 32)[0])
     expected = 8 * masking.POWER * np.log2(1 + (32 / masking.FLOOR) ** 2) / masking.SPACING
     assert not grades[:, :3].any() and np.abs(grades[:, 4:] - expected).max() < 1
 

@@ -8,6 +8,9 @@
 - `search.py` gives the CTUs to the threads. On each, `partition.py` chooses the quadtree. At each
   node `mode_decision.py` chooses the class and α, and `trellis.py` the levels. These three are
   compiled loops, and work against reconstructed references.
+- `filtering.py` sets the post-filter's strengths and its map, and `streams.py` writes the streams.
+
+`trials.py` stands between rate control and the search, and `spectrum.py` makes its first guess.
 
 `settings.py` has λ, the step of each quality, and what each effort tries. `compilation.py` lists
 the compiled loops.

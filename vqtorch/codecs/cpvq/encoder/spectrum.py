@@ -19,10 +19,11 @@ SIDE = 1 << LOG2_SIDE
 MOST_BLOCKS = 2048  # of each plane
 
 # An AC coefficient of y steps takes BITS · log₂(1 + (y / KNEE)²) bits, and leaves a squared error
-# that rises as y² to ERROR at most. They were fitted to training images.
-BITS = 0.5
-KNEE = 1.0
-ERROR = 0.5
+# of ERROR · y² / (y² + ERROR_KNEE²). On training images, either guess errs by about 12%.
+BITS = 0.6
+KNEE = 0.7
+ERROR = 0.43
+ERROR_KNEE = 0.55
 ROUNDING_ERROR = 1 / 12  # the MSE that whole grey levels add
 
 
@@ -48,5 +49,5 @@ class Spectrum:
         squared_steps = by_frequency[:, self._grades]
         squares = self._squares / squared_steps
         bits = BITS * np.log2(1 + squares / KNEE**2).sum(0).mean() * math.prod(self._source.size)
-        errors = squared_steps * squares * ERROR / (squares + ERROR)
+        errors = squared_steps * squares * ERROR / (squares + ERROR_KNEE**2)
         return Estimate(float(bits) / 8, decibels(float(errors.mean()) + ROUNDING_ERROR))

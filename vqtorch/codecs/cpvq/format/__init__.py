@@ -2,7 +2,7 @@
 
 Start at `decoder.py`, which calls the stages in this order:
 
-- `header.py`: the step, the filter's strengths, the colour transform and the steps' scaling.
+- `header.py`: the step, the filter's strengths, the colour transform, and version 2's fields.
 - `syntax.py`: parsing. It codes the bins of `binarization.py` with the probabilities that
   `context_model.py` gives. `step_map.py` is a small syntax of its own.
 - `reconstruction.py`: dequantization and the inverse transforms, on top of the intra prediction
