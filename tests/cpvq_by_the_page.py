@@ -357,22 +357,54 @@ def read_varint(file):
 
 
 def decode(data, checkpoint_path):
-    """The grey or RGB channels of a `.vq` file, as uint8 [C, H, W]."""
+    """The channels that the payload of a `.vq` file has, [C, H, W]."""
     model = {name: t.astype(np.int64) for name, t in load_file(checkpoint_path).items()}
     magic, channels, width, height, length = struct.unpack_from("<6sBxII6xI", data)
     assert magic in (b"\x89VQ\n\x01\x03", b"\x89VQ\n\x02\x03")  # with the version and the codec
     assert zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
     file = io.BytesIO(data[-4 - length : -4])  # after any chunks
-    return decode_transformed(model, file, magic[4], 1 if channels < 3 else 3, height, width)
+    shape, peak, at = (1 if channels < 3 else 3, height, width), 255, 26
+    for _ in range(data[7]):
+        tag, size = struct.unpack_from("<4sI", data, at)
+        peak, at = 2 ** data[at + 8] - 1 if tag == b"BITS" else peak, at + 8 + size
+
+    if magic[4] == 1:
+        image = decode_transformed(model, file, 1, *shape, peak)
+    elif channels % 2:
+        image = decode_picture(model, file, shape, peak)
+    else:
+        colours, kinds = (file.read(read_varint(file)) for _ in range(2))
+        alpha = decode_picture(model, file, (1, height, width), peak)
+        if kinds:
+            kinds = decode_picture(model, io.BytesIO(kinds), alpha.shape, 255)
+            alpha = np.select([kinds == 0, kinds == 1], [0, alpha.clip(1, peak - 1)], peak)
+        image = np.concatenate([decode_picture(model, io.BytesIO(colours), shape, peak), alpha])
+    return image.astype(np.uint8 if peak == 255 else np.uint16)
 
 
-def decode_transformed(model, file, version, count, height, width):
+def decode_picture(model, file, shape, peak):
+    import cpvq_exact_by_the_page as exact
+
+    has_screen, below = divmod(file.read(1)[0], 4)
+    screen = exact.Screen(exact.read_sized(file), shape, peak) if has_screen else None
+    image = np.zeros(shape, np.int64)
+    if below in (1, 2):
+        image = decode_transformed(model, file, below, *shape, peak)
+    elif below == 3:
+        image = exact.read_predicted(file, shape, peak, screen and screen.modes)
+    if screen:
+        screen.paint(image)
+    return image
+
+
+def decode_transformed(model, file, version, count, height, width, peak):
     step = int(read(file, "<u2", 1)[0])
     strength, mean, matrix = (
         read(file, "u1", count),
         read(file, "u1", count),
         read(file, "<i2", count**2),
     )
+    low, gain = struct.unpack("<HI", file.read(6)) if peak > 255 else (0, 256)
     tools = file.read(1)[0] if version == 2 else 0
     spacing, knots = 0, np.zeros((count, 6), np.int64)
     if tools & 1:
@@ -400,5 +432,5 @@ def decode_transformed(model, file, version, count, height, width):
     output = corrections(model, samples, side_info, step, block_steps)
     output *= filtered.reshape(down, across).repeat(64, 0).repeat(64, 1)[: 4 * rows, : 4 * columns]
     samples = clamp(samples + round_up(output * strength[:, None, None] * block_steps, 16), 8191)
-    colours = round_up(np.tensordot(matrix.reshape(count, count), samples, 1), 18)
-    return (mean[:, None, None] + colours).clip(0, 255)[:, :height, :width].astype(np.uint8)
+    colours = 2**18 * mean[:, None, None] + np.tensordot(matrix.reshape(count, count), samples, 1)
+    return (low + round_up(gain * colours, 26)).clip(0, peak)[:, :height, :width]

@@ -7,7 +7,7 @@ place in the Z-order make a batch.
 import torch
 
 from vqtorch.codecs.cpvq.encoder import patches
-from vqtorch.codecs.cpvq.format import constants, decoder
+from vqtorch.codecs.cpvq.format import constants, transformed
 from vqtorch.codecs.cpvq.format.constants import MAX_COEFFICIENT, MAX_SAMPLE, TRANSFORM_BITS
 from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, UNIT, z_order
 from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, GRADE, LOG2_SIZE
@@ -18,7 +18,7 @@ Z_ORDER = [[z_order(row, column) for column in range(16)] for row in range(16)]
 
 def decode(payload, shape, model):
     """Only the parsing is compiled."""
-    (header,), (picture,) = decoder.reconstruct([payload], shape, model)
+    (header,), (picture,) = transformed.reconstruct([payload], shape, model)
     picture.samples[:] = reconstruct(model, picture).cpu().numpy()
     whole = reference.Tile.of([picture])
     correction = reference.correction(whole, model.filter_layers)

@@ -108,6 +108,16 @@ def _payloads(codec):
         files = [Container.unpack(vqtorch.encode(scene(n, 13, 19), codec)) for n in (1, 4)]
         if codec == "cpvq":  # in version 2
             files.append(Container.unpack(vqtorch.encode(scene(3, 37, 41), tune="perceptual")))
+            mixed = support.page(48, 64)
+            mixed[:, :16, :16] = mixed[:, 32:, 48:] = scene(3, 16, 16)
+            for image, options in [
+                (mixed, {}),
+                (mixed, {"lossless": True}),
+                (scene(4, 19, 21), {"alpha": "lossy"}),
+                (support.deep_scene(2, 13, 19), {}),
+                (support.deep_scene(3, 13, 19), {"lossless": True}),
+            ]:
+                files.append(Container.unpack(vqtorch.encode(image, **options)))
 
         def run(dice):
             file, kind = dice.choice(files), dice.random()

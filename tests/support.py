@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).parents[1]
@@ -107,3 +107,19 @@ def untimed(text):
     for document in documents:
         document["results"] = {k: v for k, v in document["results"].items() if "time" not in k}
     return documents
+
+
+def page(height=96, width=128, seed=0):
+    """Antialiased text on a tinted ground, as uint8 [3, H, W]."""
+    image, dice = Image.new("RGB", (width, height), (250, 246, 236)), np.random.default_rng(seed)
+    for top in range(2, height, 14):
+        words = "".join(dice.choice(list("etaoinshr  "), width // 5))
+        ImageDraw.Draw(image).text((3, top), words, fill=(20, 30, 90))
+    return torch.from_numpy(np.array(image)).permute(2, 0, 1).contiguous()
+
+
+def deep_scene(channels=3, height=40, width=56, bits=16):
+    """uint16, with every bit in use."""
+    noise = torch.rand(channels, height, width, generator=torch.Generator().manual_seed(0))
+    levels = (scene(channels, height, width) + noise) * (2**bits / 256)
+    return levels.int().clamp_max(2**bits - 1).to(torch.uint16)

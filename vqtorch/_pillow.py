@@ -11,7 +11,15 @@ from vqtorch.limits import MAX_PIXELS
 
 _MODES = ("L", "LA", "RGB", "RGBA")
 _OPTIONS = ("codec", "bpp", "psnr", "size", "quality", "model")
-_OPTIONS_OF_CODECS = ("effort", "tune", "fast_decode", "predictor_choice", "splitting")
+_OPTIONS_OF_CODECS = (
+    "effort",
+    "tune",
+    "fast_decode",
+    "lossless",
+    "alpha",
+    "predictor_choice",
+    "splitting",
+)
 
 
 class _File(ImageFile.ImageFile):
@@ -22,17 +30,23 @@ class _File(ImageFile.ImageFile):
         assert self.fp is not None
         try:
             file = container.Container.unpack(data := self.fp.read())
+            bits = 8
             if file.chunks:
+                from vqtorch.bitstream import chunks
+
+                bits = chunks.bits(file)
                 self.info.update(_info(file))
         except Error as error:
             raise OSError(str(error)) from error
         self._data = data
         self._size = (file.width, file.height)
-        self._mode = _MODES[file.channels - 1]
+        # Pillow has a deep mode only for grey.
+        self._mode = "I;16" if bits > 8 and file.channels == 1 else _MODES[file.channels - 1]
+        self._bits = bits
         self.tile = [ImageFile._Tile("VQ", (0, 0, *self.size), 0, None)]
 
     def load_prepare(self) -> None:
-        self.tile = [tile._replace(args=(self._data, self.model)) for tile in self.tile]
+        self.tile = [tile._replace(args=(self._data, self.model, self._bits)) for tile in self.tile]
         super().load_prepare()
 
 
@@ -57,12 +71,14 @@ class _Decoder(ImageFile.PyDecoder):
 
     def decode(self, buffer: Any) -> tuple[int, int]:
         from vqtorch.codecs.api import decode
+        from vqtorch.transforms.depth import rescaled
 
         limit = max(MAX_PIXELS, self.state.xsize * self.state.ysize)  # Pillow has applied its own
         try:
             image = decode(self.args[0], model=self.args[1], max_pixels=limit)
         except Error as error:
             raise OSError(str(error)) from error
+        image = rescaled(image, self.args[2], 16 if self.mode == "I;16" else 8)
         self.set_as_raw(image.permute(1, 2, 0).numpy().tobytes())
         return -1, 0
 
@@ -73,9 +89,8 @@ def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
     from vqtorch.io.samples import Reading
 
     given = image.encoderinfo
-    if given.get("lossless"):
-        raise Error("a .vq file cannot be lossless")
-    reading = Reading(range=given.get("range"), metadata=given.get("metadata", False))
+    bits = given.get("bits", None if given.get("lossless") else 8)
+    reading = Reading(range=given.get("range"), metadata=given.get("metadata", False), bits=bits)
     picture = as_picture(image, reading=reading)
     picture = picture._replace(metadata=_as_told(picture.metadata, given))
     options = {k: v for k, v in given.items() if k in (*_OPTIONS, *_OPTIONS_OF_CODECS)}

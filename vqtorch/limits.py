@@ -3,6 +3,7 @@
 from vqtorch import checks
 from vqtorch.errors import Error
 
+DEPTHS = (8, 16)  # the fewest and the most bits that an image's samples can be kept at
 MAX_PIXELS = 200_000_000
 MAX_FRAMES = 1_000_000
 MOST_COLORS = 256  # in a palette

@@ -1,9 +1,9 @@
 """Measures of image quality, on one pair of images or a batch, and BD-rates between curves.
 
-Images are uint8 in any form that `encode` takes, or float tensors from 0 to 1; `peak` names another
-value for white. The first argument is the original. A batch is [B, C, H, W], and one image may
-stand against a whole batch. The result is a float64 tensor on the images' device, with no axis
-for one pair and [B] for a batch.
+Images are uint8 or uint16 in any form that `encode` takes, or float tensors from 0 to 1; `peak`
+names another value for white. The first argument is the original. A batch is [B, C, H, W], and one
+image may stand against a whole batch. The result is a float64 tensor on the images' device, with no
+axis for one pair and [B] for a batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +18,8 @@ from vqtorch.boundary import public
 from vqtorch.errors import Error
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation import ssimulacra2 as perceptual
-from vqtorch.io.images import as_picture
+from vqtorch.io.images import as_picture, is_uint16
+from vqtorch.io.samples import Reading
 
 __all__ = ["bd_rate", "ms_ssim", "psnr", "ssim", "ssimulacra2"]
 
@@ -33,7 +34,7 @@ def psnr(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
     Args:
         a: The original: an image, or a batch [B, C, H, W]. It may also be a float tensor.
         b: The image or the batch to measure.
-        peak: The value of white. By default it is 255 for uint8 and 1 for floats.
+        peak: The value of white. By default the greatest of the type, and 1 for floats.
     """
     return _measure(metrics.psnr, a, b, peak)
 
@@ -45,7 +46,7 @@ def ssim(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
     Args:
         a: The original: an image, or a batch [B, C, H, W]. It may also be a float tensor.
         b: The image or the batch to measure.
-        peak: The value of white. By default it is 255 for uint8 and 1 for floats.
+        peak: The value of white. By default the greatest of the type, and 1 for floats.
     """
     return _measure(metrics.single_scale_ssim, a, b, peak)
 
@@ -57,7 +58,7 @@ def ms_ssim(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
     Args:
         a: The original: an image, or a batch [B, C, H, W]. It may also be a float tensor.
         b: The image or the batch to measure.
-        peak: The value of white. By default it is 255 for uint8 and 1 for floats.
+        peak: The value of white. By default the greatest of the type, and 1 for floats.
     """
     return _measure(lambda x, y: metrics.ssim(x, y)[1], a, b, peak)
 
@@ -69,7 +70,7 @@ def ssimulacra2(a: Any, b: Any, *, peak: float | None = None) -> Tensor:
     Args:
         a: The original: an image, or a batch [B, C, H, W]. It may also be a float tensor.
         b: The image or the batch to measure.
-        peak: The value of white. By default it is 255 for uint8 and 1 for floats.
+        peak: The value of white. By default the greatest of the type, and 1 for floats.
     """
     return _measure(perceptual.ssimulacra2, a, b, peak)
 
@@ -129,7 +130,7 @@ def _measure(
 def _images(value: Any) -> Tensor:
     """[C, H, W] or [B, C, H, W]."""
     if not (isinstance(value, Tensor) and value.is_floating_point()):
-        return as_picture(value, batch=True).pixels
+        return as_picture(value, True, Reading(bits=16 if is_uint16(value) else 8)).pixels
     # Its shape is checked as that of an image of bytes.
     shape = as_picture(torch.empty_like(value, dtype=torch.uint8, device="meta"), True).pixels.shape
     return value.detach().reshape(shape)
@@ -137,5 +138,5 @@ def _images(value: Any) -> Tensor:
 
 def _levels(image: Tensor, peak: float | None) -> Tensor:
     """With white at 255."""
-    white = peak or (1 if image.is_floating_point() else 255)
+    white = peak or (1 if image.is_floating_point() else torch.iinfo(image.dtype).max)
     return image if white == 255 and image.dtype == torch.uint8 else image.float() * (255 / white)

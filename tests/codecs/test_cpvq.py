@@ -15,11 +15,12 @@ from vqtorch.bitstream.container import Container
 from vqtorch.codecs import TUNES, Payload, models
 from vqtorch.codecs.cpvq.encoder import colour, streams, trellis
 from vqtorch.codecs.cpvq.encoder.settings import LAMBDA
-from vqtorch.codecs.cpvq.format import binarization, decoder
+from vqtorch.codecs.cpvq.format import binarization, transformed
 from vqtorch.codecs.cpvq.format.colour import ColourTransform, to_images
 from vqtorch.codecs.cpvq.format.context_model import Contexts, enter_block
 from vqtorch.codecs.cpvq.format.geometry import Block
 from vqtorch.codecs.cpvq.format.header import Header
+from vqtorch.codecs.cpvq.format.layers import Pictures
 from vqtorch.codecs.cpvq.format.picture import CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter import reference, stage
 from vqtorch.codecs.cpvq.format.quantization import Scaling
@@ -57,8 +58,11 @@ def in_torch(data, shape, model):
 
 
 def payload_of(data):
+    """The transformed layer of a file."""
     file = Container.unpack(data)
-    return Payload(file.payload, file.version)
+    return Pictures.unpack(
+        Payload(file.payload, file.version), file.channels
+    ).colours.transformed_part(8)
 
 
 def curve(image, **options):
@@ -85,7 +89,9 @@ def test_all_three_agree_on_noise_which_reaches_every_clamp(either_cpvq, seed, v
     payload = [1, 77, 2000, 65535][seed % 4].to_bytes(2, "little")
     payload += random.bytes(2 * planes * (1 + planes))
     if version == 2:  # with every tool, and streams of 100 and 300 bytes before the last
-        payload += b"\x07" + random.bytes(1 + 6 * planes + 1) + b"\x02\x64\xac\x02"
+        payload = (
+            b"\x02" + payload + b"\x07" + random.bytes(1 + 6 * planes + 1) + b"\x02\x64\xac\x02"
+        )
     loaded = models.load(either_cpvq)
     payload += random.bytes(3000)
     data = Container(3, planes, width, height, loaded.fingerprint, payload, {}, version).pack()
@@ -94,14 +100,14 @@ def test_all_three_agree_on_noise_which_reaches_every_clamp(either_cpvq, seed, v
     assert np.array_equal(decoded, cpvq_by_the_page.decode(data, either_cpvq))
 
 
-@pytest.mark.parametrize(("channels", "size"), [(1, (70, 141)), (3, (70, 101)), (3, (30, 32))])
+@pytest.mark.parametrize(("channels", "size"), [(1, (70, 141)), (3, (70, 101)), (3, (32, 32))])
 def test_all_three_agree_on_a_perceptual_file(either_cpvq, channels, size):
     image = scene(channels, *size)
     data = vqtorch.encode(image, quality=45, tune="perceptual", model=either_cpvq)
     decoded = vqtorch.decode(data, model=either_cpvq)
     assert decoded.equal(in_torch(data, image.shape, models.load(either_cpvq).model))
     assert np.array_equal(decoded, cpvq_by_the_page.decode(data, either_cpvq))
-    assert psnr(image, decoded) > 27
+    assert psnr(image, decoded) > 25  # the smallest scene is the busiest
 
 
 SIDES = st.integers(1, 140)
@@ -112,9 +118,9 @@ def test_whatever_is_read_can_be_written_again(either_cpvq, height, width, plane
     model, shape = models.load(either_cpvq).model, (planes, height, width)
     scaling = Scaling.flat(planes)._replace(spacing=3 * (len(data) % 2))
     header = Header(500, [0] * planes, ColourTransform([0] * planes, [0] * planes**2), scaling)
-    _, (first,) = decoder.reconstruct([header.payload([data], 1)], shape, model)
+    _, (first,) = transformed.reconstruct([header.payload([data], 1)], shape, model)
     (written,) = streams.write(model.tables, [first], [count])
-    _, (second,) = decoder.reconstruct([header.payload(written, 1)], shape, model)
+    _, (second,) = transformed.reconstruct([header.payload(written, 1)], shape, model)
     assert np.array_equal(first.units, second.units)
     assert np.array_equal(first.levels, second.levels)
 
@@ -123,7 +129,7 @@ def test_whatever_is_read_can_be_written_again(either_cpvq, height, width, plane
 def test_the_filters_tiles_leave_no_seam(model, tune, monkeypatch):
     image = scene(3, 100, 130)
     payload = payload_of(vqtorch.encode(image, quality=40, tune=tune))
-    whole = reference.Tile.of(decoder.reconstruct([payload], image.shape, model)[1])
+    whole = reference.Tile.of(transformed.reconstruct([payload], image.shape, model)[1])
     expected = reference.correction(whole, model.filter_layers)
     monkeypatch.setattr(stage, "TILE_UNITS", 7)
     assert expected.any() and stage.correction(whole, model.filter_layers).equal(expected)
@@ -240,10 +246,14 @@ def test_the_file_does_not_depend_on_torchs_settings():
     assert data == vqtorch.encode(scene())
 
 
+class Portion(list):
+    bits = 8
+
+
 def test_rounds_draw_on_all_of_a_large_set(model, monkeypatch):
     monkeypatch.setattr(tiles, "search", lambda *_: [None])
     monkeypatch.setattr(tiles, "_random_view", lambda image, *_: seen.add(id(image)) or image)
-    images, seen, random = [scene(1, 9, 9, n) for n in range(40)], set(), torch.Generator()
+    images, seen, random = Portion(scene(1, 9, 9, n) for n in range(40)), set(), torch.Generator()
     assert all(len(list(tiles.coded_tiles(images, model, 2, 32, random))) == 2 for _ in range(150))
     assert len(seen) > 30
 

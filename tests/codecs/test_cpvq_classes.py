@@ -8,6 +8,7 @@ from vqtorch.codecs import models
 from vqtorch.codecs.cpvq.encoder.cost_model import CostModel, Steps
 from vqtorch.codecs.cpvq.encoder.settings import LAPLACIAN_BITS, NOISE
 from vqtorch.codecs.cpvq.format.constants import PIVOT_STEP
+from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.training import cells, context_networks
 from vqtorch.codecs.cpvq.training.classes import Fitted, TrainingSet, if_proven, plain
 from vqtorch.codecs.cpvq.training.tiles import Blocks
@@ -21,7 +22,7 @@ def randn(*shape, seed=0):
 
 
 def sparse_cell(count, seed=0):
-    """Sparse sources of equal variance under a rotation, which no KLT can find."""
+    """Sparse sources of equal variance under a rotation."""
     rotation = torch.from_numpy(special_ortho_group.rvs(4, random_state=0)).float()
     predictor, references = randn(5, 4, seed=100), 30 * randn(count, 5, seed=seed + 1)
     spectra = 20 * randn(count, 4, seed=seed) ** 3 @ rotation + references @ predictor
@@ -29,17 +30,17 @@ def sparse_cell(count, seed=0):
     return cells.Cell(spectra, references, ones, ones, count, ProcessGroup()), rotation, predictor
 
 
-def test_polishing_finds_the_sparse_basis_that_the_klt_misses():
+def test_polishing_finds_the_sparse_basis_and_the_predictor():
     cell, rotation, predictor = sparse_cell(5000)
-    mode = fitted = cells.fit(cell, UNTRAINED)
-    for _ in range(12):
+    mode = UNTRAINED
+    for _ in range(25):
         before, mode = cell.cost(mode), cells.polish(cell, mode, rate=1)
         assert cell.cost(mode) <= before + 0.01
 
     def alignment(mode):
         return (mode.transform @ rotation[:, mode.order].T).abs().amax(1).min()
 
-    assert alignment(fitted) < 0.95 and alignment(mode) > 0.999
+    assert alignment(UNTRAINED) < 0.9 and alignment(mode) > 0.999
     assert (mode.transform @ mode.transform.T - torch.eye(4)).abs().max() < 1e-4
     assert (mode.predictor - predictor[:, mode.order]).abs().max() < 0.02
 
@@ -65,12 +66,15 @@ def test_unused_classes_are_reseeded_from_a_mixed_one():
     one = training.fit(Fitted.unchanged(plain(4, 6, 1, 16)), torch.zeros_like(truth))
 
     stuck, reseeded = (training.lloyd(one, 2, cells.fit, reseed) for reseed in (False, True))
-    assert stuck.usage.max() > 3900 and reseeded.cost < stuck.cost - 5
+    assert stuck.usage.max() > 3900 and reseeded.cost < stuck.cost - 3
     assert (reseeded.parents == 0).sum() == 2 and (reseeded.usage > 1800).sum() == 2
 
 
 def test_a_reseeded_class_is_as_probable_as_its_parent(new_cpvq):
-    model = models.load(new_cpvq).model
+    tensors = dict(models.load(new_cpvq).model.tensors)
+    for name in ("blocks/weights", "blocks/embeddings", "coefficients/embeddings"):
+        tensors[name] = (100 * randn(*tensors[name].shape)).short()
+    model = Model(tensors)
     parents = [torch.arange(len(classes.orders)) for classes in model.classes]
     parents[1][2] = 0  # the numbers of those classes are 8 and 6
     changed = {

@@ -11,16 +11,19 @@ import vqtorch
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import Payload
 from vqtorch.codecs.cpvq.encoder import filtering, streams
+from vqtorch.codecs.cpvq.encoder.screens import detection
 from vqtorch.codecs.cpvq.encoder.search import Preselected
 from vqtorch.codecs.cpvq.encoder.trials import QUICK
 from vqtorch.codecs.cpvq.format.header import Header
+from vqtorch.codecs.cpvq.format.layers import Pictures
 from vqtorch.codecs.cpvq.format.post_filter import cpu
 from vqtorch.io.images import as_picture, to_pillow
 
 
 def header_and_streams(data):
     file = Container.unpack(data)
-    return Header.unpack(Payload(file.payload, file.version), (3, file.height, file.width))
+    layers = Pictures.unpack(Payload(file.payload, file.version), 3).colours
+    return Header.unpack(layers.transformed_part(8), (3, file.height, file.width))
 
 
 def test_streams_give_the_same_pixels_on_any_number_of_threads(new_cpvq, threads, monkeypatch):
@@ -40,6 +43,7 @@ def test_the_filter_is_left_out_where_it_does_nothing(new_cpvq, monkeypatch):
     image = torch.full((3, 64, 256), 90, dtype=torch.uint8)
     image[..., :64] = scene(3, 64, 64)
     chosen = filtering.choose
+    monkeypatch.setattr(detection, "look_drawn", lambda *_: [False])
     # So short a training leaves a filter that may be of no use anywhere.
     monkeypatch.setattr(filtering, "IDLE_BITS", 1e-3)
     monkeypatch.setattr(
@@ -97,7 +101,8 @@ def test_rate_control_searches_in_full_about_once(target, monkeypatch):
         assert 0.995 * budget <= len(data) <= budget
 
 
-def test_a_large_block_is_split_where_its_level_would_overflow(new_cpvq):
+def test_a_large_block_is_split_where_its_level_would_overflow(new_cpvq, monkeypatch):
+    monkeypatch.setattr(detection, "look_drawn", lambda *_: [False])
     image = torch.zeros(3, 64, 128, dtype=torch.uint8)
     image[..., 64:] = 255
     image += (scene(3, 64, 128) % 2) * (image == 0)

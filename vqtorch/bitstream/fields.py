@@ -17,6 +17,11 @@ def varint(value: int) -> bytes:
     return bytes([*data, value])
 
 
+def sized(data: bytes) -> bytes:
+    """With its length in front."""
+    return varint(len(data)) + data
+
+
 class Reader:
     """Takes fields from the start of some bytes. `what` names them in an error."""
 
@@ -30,6 +35,9 @@ class Reader:
         if self._at > len(self._data):
             raise self._damaged()
         return self._data[start : self._at]
+
+    def sized(self) -> bytes:
+        return self.take(self.varint())
 
     def rest(self) -> bytes:
         return self.take(len(self._data) - self._at)

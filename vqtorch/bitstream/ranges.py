@@ -20,6 +20,10 @@ class Stream(Bundle):
     data: Annotated[Array, "uint8 [N]"]
     state: Annotated[Array, "int64 [4]"]
 
+    @property
+    def is_reader(self) -> bool:
+        return bool(self.state[_READING])
+
 
 def writer(capacity: int) -> Stream:
     return Stream(np.zeros(capacity, np.uint8), np.array([False, 0, _TOP, 0], np.int64))
@@ -40,6 +44,12 @@ def finish(stream: Stream) -> bytes | None:
 @compiled(inline=True)
 def reading(stream: Stream) -> bool:
     return stream.state[_READING] != 0
+
+
+@compiled(inline=True)
+def bits_so_far(stream: Stream) -> float:
+    """Of a writer, but for a constant."""
+    return 8 * stream.state[_AT] - np.log2(stream.state[_RANGE])
 
 
 @compiled(allocates=False)

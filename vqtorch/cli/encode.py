@@ -35,6 +35,9 @@ def encode(
     effort: options.Effort = None,
     tune: options.Tune = None,
     fast_decode: options.FastDecode = False,
+    lossless: options.Lossless = False,
+    alpha: options.Alpha = None,
+    bits: options.Bits = None,
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     method: Annotated[
@@ -80,14 +83,20 @@ def encode(
 
     Of a folder, the images are taken. With --codec video its clips are taken instead; if it has no
     clip, its images are the frames of one.
+
+    With --lossless, --bits is each file's own depth unless you give it.
     """
     with options.usage():
         target = Target(bpp, psnr, size, quality)
+        if lossless:
+            target.refuse_for_lossless()
+            if alpha == "lossy":
+                raise Error("a lossless file cannot have lossy alpha")
         if codec is not None:
             checks.one_of(codec, "codec", codecs.KINDS)
     batch.not_media(output, "a .vq file")
     batch.check_size(inputs, max_pixels)
-    reading = options.reading(max_pixels, span, metadata)
+    reading = options.reading(max_pixels, span, metadata, bits or (None if lossless else 8))
     if codec == "cpvq" or (codec is None and model is None and not _names_a_clip(inputs)):
         warm_up.start_compiling_cpvq(encoding=True)
 
@@ -107,8 +116,10 @@ def encode(
     codec = codec or ("video" if as_clips == plan.keys() else None)
     where = options.device(device, codec or codecs.DEFAULT)
     loaded = models.for_encoding(codec, model, where)
-    switches = options.switches(effort, tune, fast_decode, one_predictor, no_splitting)
-    options.check_switches(switches, [loaded])
+    switches = options.switches(
+        effort, tune, fast_decode, one_predictor, no_splitting, lossless, alpha
+    )
+    options.check_switches([*switches, *_given(bits=bits)], [loaded])
     search = _given(method=method, block=block, radius=radius, subpel=subpel)
     of_clips = search | _given(key_interval=key_interval, frame_size=sides, fps=fps)
     with options.usage():

@@ -64,6 +64,7 @@ def codec(
     one_predictor: options.OnePredictor = False,
     no_splitting: options.NoSplitting = False,
     span: options.Range = None,
+    bits: options.Bits = None,
 ) -> None:
     """Compare codecs with JPEG, WebP, JPEG 2000, AVIF and JPEG XL.
 
@@ -77,10 +78,17 @@ def codec(
     from vqtorch.evaluation.codec import CodecComparison
 
     where = _device(request, "eval codec")
-    qualities = sorted(set(quality or contenders.QUALITIES))
+    bits = bits or 8
+    is_deep = bits > 8
+    qualities = sorted(
+        set(quality or (contenders.DEEP_QUALITIES if is_deep else contenders.QUALITIES))
+    )
+    if is_deep:
+        peers = ",".join(contenders.DEEP_PEERS) if peers is None else peers
+        codec = codec or ([] if model else [codecs.DEFAULT])
     switches = options.switches(effort, tune, fast_decode, one_predictor, no_splitting)
     with options.usage():
-        rivals = list(map(contenders.peer, _peers(peers, contenders)))
+        rivals = [contenders.peer(name, bits) for name in _peers(peers, contenders)]
         for name in codec or []:
             if name in contenders.PEERS:
                 raise Error(f"{name} is a peer: name it with --peers")
@@ -89,14 +97,16 @@ def codec(
     own = [*((name, None) for name in shipped), *((None, path) for path in model or [])]
     loaded = [models.for_encoding(*choice) for choice in own]
     options.check_switches(switches, loaded)
+    for one in loaded if is_deep else ():
+        options.check_switches(["bits"], [one])
     field = [
-        contenders.ours(*choice, _device(request, one.name), qualities, switches)
+        contenders.ours(*choice, _device(request, one.name), qualities, switches, bits)
         for choice, one in zip(own, loaded, strict=True)
     ] + rivals
     _check_names(field)
 
-    comparison = CodecComparison(field, where, crop_bpp if request.pictures else None)
-    measuring.on_images(comparison, data, grey, span, request)
+    comparison = CodecComparison(field, where, crop_bpp if request.pictures else None, bits)
+    measuring.on_images(comparison, data, grey, span, request, bits)
 
 
 def codebook(

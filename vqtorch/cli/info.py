@@ -73,6 +73,7 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
 
     for check in (chunks.check_known, chunks.alpha, chunks.metadata):
         check(file)
+    facts["bits"] = chunks.bits(file)
     try:
         figures = api.statistics(file, model)
     except ModelError:

@@ -29,10 +29,14 @@ class Job:
 
 @contextmanager
 def training(
-    kind: str, settings: dict[str, Any], sources: list[str], request: options.Training
+    kind: str,
+    settings: dict[str, Any],
+    sources: list[str],
+    request: options.Training,
+    bits: int = 8,
 ) -> Iterator[Job]:
     """Set a training up and, once the body has filled in the tensors, write its checkpoint."""
-    reading = options.reading(request.max_pixels, request.span)
+    reading = options.reading(request.max_pixels, request.span, bits=bits)
     with ExitStack() as stack:
         device = processes.own(options.device(request.device, f"train {kind}"))
         group = stack.enter_context(processes.joined(device))
@@ -43,7 +47,12 @@ def training(
             images = ImageStream(sources, device, request.workers, group, reading)
             signature = images.signature()
         identity = {"kind": kind, **settings, "seed": request.seed}
-        identity |= {"processes": group.size, "images": signature, "range": request.span}
+        identity |= {
+            "processes": group.size,
+            "images": signature,
+            "range": request.span,
+            "bits": bits,
+        }
         interval = math.inf if files.is_stream(request.output) else request.save_every
         snapshots = Snapshots(request.output, identity, interval)
         state = group.broadcast_object(_state(snapshots, request) if group.rank == 0 else None)

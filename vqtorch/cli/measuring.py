@@ -33,8 +33,9 @@ def on_images(
     grey: bool,
     span: str | None,
     request: options.Evaluating,
+    bits: int = 8,
 ) -> None:
-    reading, budget = options.reading(request.max_pixels, span), _Budget(PIXELS_AT_ONCE)
+    reading, budget = options.reading(request.max_pixels, span, bits=bits), _Budget(PIXELS_AT_ONCE)
 
     def work(part: Comparison[Any], path: Path, name: str) -> None:
         image = split_alpha(images.read_picture(path, reading).pixels)[0]

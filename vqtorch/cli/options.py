@@ -14,9 +14,9 @@ import typer
 
 from vqtorch import checks
 from vqtorch.cli import streams, terminal
-from vqtorch.codecs import DEFAULT_EFFORT, TUNES
+from vqtorch.codecs import ALPHA_MODES, DEFAULT_EFFORT, TUNES
 from vqtorch.errors import Error
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import DEPTHS, MAX_PIXELS
 from vqtorch.motion import METHODS
 
 if TYPE_CHECKING:
@@ -29,6 +29,9 @@ _FLAGS = {
     "effort": "--effort",
     "tune": "--tune",
     "fast_decode": "--fast-decode",
+    "lossless": "--lossless",
+    "alpha": "--alpha",
+    "bits": "--bits",
     "predictor_choice": "--one-predictor",
     "splitting": "--no-splitting",
 }
@@ -67,7 +70,7 @@ Range = Annotated[
     typer.Option(
         "--range",
         metavar="LOW:HIGH",
-        help="The stored values that become 0 and 255, or auto. [default: all of the type]",
+        help="The stored values that become black and white, or auto. [default: all of the type]",
     ),
 ]
 KeepMetadata = Annotated[bool, typer.Option("--metadata", help="Keep EXIF and XMP.")]
@@ -95,6 +98,21 @@ FastDecode = Annotated[
     bool,
     typer.Option(
         "--fast-decode", help="For cpvq: do without the post-filter, for quicker decoding."
+    ),
+]
+Lossless = Annotated[bool, typer.Option("--lossless", help="For cpvq: keep every pixel exactly.")]
+Alpha = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="For cpvq: exact keeps alpha as it is. lossy keeps only its two ends exact, and "
+        f"spends nothing on the colours that it hides. [default: {ALPHA_MODES[0]}]",
+    ),
+]
+Bits = Annotated[
+    int | None,
+    typer.Option(
+        min=DEPTHS[0], max=DEPTHS[1], help="For cpvq: work at so many bits a sample. [default: 8]"
     ),
 ]
 OnePredictor = Annotated[
@@ -209,14 +227,16 @@ def _options_of(bundle: type) -> list[inspect.Parameter]:
     return sorted(found, key=lambda p: p.name != "init")  # which decides what else applies
 
 
-def reading(max_pixels: int, span: str | None, metadata: bool = False) -> Reading:
-    """From `--max-pixels`, `--range` and `--metadata`."""
+def reading(
+    max_pixels: int, span: str | None, metadata: bool = False, bits: int | None = 8
+) -> Reading:
+    """From `--max-pixels`, `--range`, `--metadata` and `--bits`."""
     from vqtorch.io.samples import Reading
 
     with usage():
         try:
             ends: Any = span if span in (None, "auto") else tuple(map(float, str(span).split(":")))
-            return Reading(max_pixels, ends, metadata)
+            return Reading(max_pixels, ends, metadata, bits)
         except (ValueError, Error):
             raise Error(f"--range must be auto or like 0:4095, not {span!r}") from None
 
@@ -231,18 +251,29 @@ def frame_size(text: str | None) -> tuple[int, int] | None:
 
 
 def switches(
-    effort: int | None, tune: str | None, fast_decode: bool, one_predictor: bool, no_splitting: bool
+    effort: int | None,
+    tune: str | None,
+    fast_decode: bool,
+    one_predictor: bool,
+    no_splitting: bool,
+    lossless: bool = False,
+    alpha: str | None = None,
 ) -> dict[str, int | str]:
     """The encoder's options that these flags set."""
     if tune is not None:
         with usage():
             checks.one_of(tune, "tune", TUNES)
+    if alpha is not None:
+        with usage():
+            checks.one_of(alpha, "alpha", ALPHA_MODES)
     given: dict[str, int | str | None] = {
         "predictor_choice": False if one_predictor else None,
         "splitting": False if no_splitting else None,
         "effort": effort,
         "tune": tune,
         "fast_decode": fast_decode or None,
+        "lossless": lossless or None,
+        "alpha": alpha,
     }
     return {name: value for name, value in given.items() if value is not None}
 

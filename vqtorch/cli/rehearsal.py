@@ -17,6 +17,7 @@ from vqtorch import codecs, kernels
 from vqtorch.codecs.cpvq.encoder.compilation import for_encoding
 from vqtorch.codecs.cpvq.encoder.grades import round_to_grades
 from vqtorch.codecs.cpvq.format.compilation import for_decoding
+from vqtorch.codecs.cpvq.format.exact.cells import copy_pixels
 from vqtorch.codecs.cpvq.format.step_map import code_grades
 from vqtorch.io.images import to_pillow
 from vqtorch.kernels.cpu_planning import FEW_DIMS, SORTABLE_DIMS
@@ -60,6 +61,14 @@ def _published_codecs() -> None:
         vqtorch.train_codec([_image()], Path(name, "model"), "sofm", **settings)
 
 
+def _exact_layers() -> None:
+    drawing = (_image() // 86 * 100).repeat_interleave(4, 2)[..., :SIDE].repeat(1, 2, 1)
+    drawing = drawing.repeat_interleave(2, 1)
+    for lossless in (True, False):
+        vqtorch.decode(vqtorch.encode(drawing, lossless=lossless))
+    copy_pixels.compile()
+
+
 def _clip() -> None:
     with tempfile.TemporaryDirectory() as name:
         (frames := Path(name, "frames")).mkdir()
@@ -93,6 +102,7 @@ JOBS: list[Callable[[], object]] = [
     *(partial(_quantizers, dtype) for dtype in _TYPES),
     round_to_grades.compile,
     code_grades.compile,
+    _exact_layers,
     _jpegs,
     _motion,
     _clip,

@@ -25,9 +25,11 @@ def codebook(data: Data, settings: CodebookSettings, request: options.Training) 
     _train("codebook", data, settings, request)
 
 
-def cpvq(data: Data, settings: CpvqSettings, request: options.Training) -> None:
+def cpvq(
+    data: Data, settings: CpvqSettings, request: options.Training, bits: options.Bits = None
+) -> None:
     """Train the default codec, or adapt it with --init. One model serves every rate."""
-    _train("cpvq", data, settings, request)
+    _train("cpvq", data, settings, request, bits or 8)
 
 
 def sofm(data: Data, settings: SofmSettings, request: options.Training) -> None:
@@ -56,7 +58,9 @@ def deblock(data: Data, settings: DeblockSettings, request: options.Training) ->
     _train("deblock", data, settings, request)
 
 
-def _train(kind: str, data: list[str], settings: Any, request: options.Training) -> None:
+def _train(
+    kind: str, data: list[str], settings: Any, request: options.Training, bits: int = 8
+) -> None:
     batch.not_media(request.output, "a checkpoint")
     batch.check_size(data, request.max_pixels)
 
@@ -65,5 +69,5 @@ def _train(kind: str, data: list[str], settings: Any, request: options.Training)
     trainer = import_module(_TRAINERS.get(kind, f"vqtorch.codecs.{kind}"))
     with options.usage():
         stored = trainer.stored_settings(settings) if kind == "codebook" else asdict(settings)
-    with job.training(kind, stored, data, request) as started:
+    with job.training(kind, stored, data, request, bits) as started:
         started.tensors.update(trainer.train(started.images, settings, started.run))

@@ -15,7 +15,7 @@ from vqtorch.distributed import ProcessGroup
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import DEPTHS, MAX_PIXELS
 from vqtorch.transforms.blocks import from_blocks
 from vqtorch.transforms.colour import luma
 
@@ -34,19 +34,19 @@ class Blocking(NamedTuple):
         return self.block**2 * (3 if self.rgb else 1)
 
     def cut(self, image: Tensor) -> np.ndarray:
-        """[C, H, W] -> uint8 [N, D]. In NumPy, which starts no threads beside the readers."""
+        """[C, H, W] -> [N, D]. In NumPy, which starts no threads beside the readers."""
         planes, side = image.cpu().numpy()[: 1 if len(image) < 3 else 3], self.block
         if self.rgb:
             planes = np.broadcast_to(planes, (3, *planes.shape[1:]))
         elif len(planes) == 3:
-            planes = luma(*planes.astype(np.int32)).astype(np.uint8)[None]
+            planes = luma(*planes.astype(f"i{4 * planes.itemsize}")).astype(planes.dtype)[None]
         margins = [(0, 0), *((0, -length % side) for length in planes.shape[1:])]
         if any(after for _, after in margins):
             planes = np.pad(planes, margins, "edge")
         # A block's row is one item, so that moving it is one copy.
-        runs = np.ascontiguousarray(planes).view(f"V{side}")
+        runs = np.ascontiguousarray(planes).view(f"V{side * planes.itemsize}")
         tiles = runs.reshape(len(planes), -1, side, runs.shape[2]).transpose(1, 3, 0, 2)
-        return np.ascontiguousarray(tiles).view(np.uint8).reshape(-1, self.dims)
+        return np.ascontiguousarray(tiles).view(planes.dtype).reshape(-1, self.dims)
 
     def joined(self, rows: Tensor, height: int, width: int) -> Tensor:
         """The inverse of `cut`: [N, D] -> [1 or 3, H, W]."""
@@ -86,8 +86,9 @@ class ImageBlocks(Blocks):
         device: Where the batches go.
         workers: The number of threads that read images. By default there is one for each core.
         max_pixels: A larger image is skipped.
-        range: Which stored values become 0 and 255, as in `read_image`.
+        range: Which stored values become black and white, as in `read_image`.
         group: A torch.distributed group. Each of its processes gets its share of the images.
+        bits: The depth to read at, from 8 to 16. The values run from 0 to 2^bits − 1.
     """
 
     def __init__(
@@ -102,8 +103,9 @@ class ImageBlocks(Blocks):
         max_pixels: int = MAX_PIXELS,
         range: Range = None,
         group: dist.ProcessGroup | None = None,
+        bits: int = 8,
     ) -> None:
-        reading = Reading(max_pixels, range)
+        reading = Reading(max_pixels, range, bits=checks.whole_number(bits, "bits", *DEPTHS))
         stream = ImageStream(images, devices.checked(device), workers, ProcessGroup(group), reading)
         side = checks.whole_number(block, "block")
         super().__init__(stream, Blocking(side, bool(rgb), bool(remove_mean)))

@@ -27,6 +27,7 @@ DEFAULT = "cpvq"
 DEFAULT_QUALITY = 60.0
 DEFAULT_EFFORT = 3  # of cpvq, from 1 to 5
 TUNES = ("psnr", "perceptual")  # of cpvq; the first is the default
+ALPHA_MODES = ("exact", "lossy")  # likewise
 SCALES = (1, 2, 4)  # at which a clip decodes
 
 Shape = tuple[int, int, int]  # channels, height, width
@@ -37,6 +38,7 @@ class Payload(NamedTuple):
 
     data: bytes
     version: int = FIRST_VERSION
+    bits: int = 8  # of the image's samples
 
 
 class Estimate(NamedTuple):
@@ -57,7 +59,11 @@ class CodecModel(Protocol):
 
 
 class Codec(Protocol):
-    """Codes uint8 images [B, 1 or 3, H, W] on the model's device. Alpha is the container's job."""
+    """Codes uint8 images [B, 1 or 3, H, W] on the model's device. Alpha is the container's job.
+
+    A codec whose `Encoder` has the option `alpha` takes that channel too, and from version 2 on has
+    it in its payload. One with the option `bits` also takes deeper images, as int32.
+    """
 
     Model: type[CodecModel]
     Settings: Any  # a dataclass of what `train` can be told

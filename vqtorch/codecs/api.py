@@ -15,18 +15,19 @@ from torch import Tensor
 
 from vqtorch import checks, codecs
 from vqtorch.bitstream import chunks
-from vqtorch.bitstream.container import Container
+from vqtorch.bitstream.container import FIRST_VERSION, Container
 from vqtorch.boundary import public
 from vqtorch.codecs import models
 from vqtorch.codecs.rate import Estimators, Target, Trial
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io.files import PathLike
-from vqtorch.io.images import ImageLike, Picture, as_picture
-from vqtorch.io.metadata import NO_METADATA, Metadata
+from vqtorch.io.images import ImageLike, Picture, as_picture, is_uint16
+from vqtorch.io.metadata import Metadata
 from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS, check_pixels
 from vqtorch.transforms.colour import split_alpha
+from vqtorch.transforms.depth import peak_of, stored_type, working_type
 from vqtorch.transforms.distortion import decibels, squared_error
 
 Data = bytes | bytearray | memoryview | PathLike
@@ -44,9 +45,12 @@ class _EncodeKeywords(TypedDict, total=False):
     max_pixels: int
     range: Range
     metadata: bool
+    bits: int | None
     effort: int
     tune: str
     fast_decode: bool
+    lossless: bool
+    alpha: str
     predictor_choice: bool
     splitting: bool
 
@@ -78,17 +82,18 @@ def encode(
     max_pixels: int = MAX_PIXELS,
     range: Range = None,
     metadata: bool = False,
+    bits: int | None = None,
     **options: Any,
 ) -> bytes | list[bytes]:
     """Compress an image to the bytes of a `.vq` file, on the image's device.
 
     Ask for one of `bpp`, `psnr`, `size` and `quality`. What is out of reach gives the nearest that
-    there is, and a `Notice`. Alpha is kept exactly.
+    there is, and a `Notice`. By default, alpha is kept exactly.
 
     Args:
         image: A uint8 tensor [C, H, W], a NumPy array [H, W, C], a PIL image, a path or a file's
             bytes. The last three bring their ICC profile, colour tags and resolution along. It may
-            also be a batch [B, C, H, W].
+            also be a batch [B, C, H, W]. `cpvq` also takes uint16.
         codec: "cpvq", "sofm" or "eapc". By default it is the model's, or else "cpvq".
         bpp: The file is to take at most this many bits a pixel.
         psnr: The decoded picture is to reach at least this many dB.
@@ -96,32 +101,42 @@ def encode(
         quality: From 0 to 100. If no rate is asked for, it is 60.
         model: A checkpoint of your own, or a shipped one's name.
         max_pixels: A larger image is refused from its header.
-        range: Which stored values become 0 and 255, as in `read_image`.
+        range: Which stored values become black and white, as in `read_image`.
         metadata: Also keep the image's EXIF and XMP.
+        bits: For `cpvq`, the depth to code at, from 8 to 16, which also sets the peak of the PSNR.
+            By default it is 16 for uint16, a file's own if `lossless`, and otherwise 8.
         options: The codec's own. `cpvq` has `effort`, from 1 to 5 and by default 3;
             `tune`, which is "psnr" (the default) for the least error or "perceptual" for the best
-            looks; and `fast_decode=True`, for a file that needs no post-filter.
+            looks; `fast_decode=True`, for a file that needs no post-filter; `lossless=True`; and
+            `alpha="lossy"`, which drops hidden colours and keeps only alpha's two ends exact.
             `eapc` has `predictor_choice=False` and `splitting=False`, which switch those tools off.
 
     Returns:
         The file, or for a batch a list of files.
     """
     target = Target(bpp, psnr, size, quality)
-    picture = as_picture(image, batch=True, reading=Reading(max_pixels, range, metadata))
+    if bits is None and not (options.get("lossless") or is_uint16(image)):
+        bits = 8
+    picture = as_picture(image, batch=True, reading=Reading(max_pixels, range, metadata, bits))
     pixels = picture.pixels
     loaded = models.for_encoding(codec, model, pixels.device)
     if pixels.ndim == 3:
         return encode_picture(picture, loaded, target, options).data
-    if target.needs_search:
-        return [encode_picture(Picture(one), loaded, target, options).data for one in pixels]
+    if target.needs_search or options.get("lossless"):
+        return [
+            encode_picture(picture._replace(pixels=one), loaded, target, options).data
+            for one in pixels
+        ]
     quality, batches = target.fixed_quality(), pixels.split(_batch_size(*pixels.shape[2:]))
-    encoders = (_Encoder(batch, NO_METADATA, loaded, options) for batch in batches)
+    encoders = (_Encoder(batch, picture.metadata, loaded, options) for batch in batches)
     return [trial.data for encoder in encoders for trial in encoder(quality)]
 
 
 def encode_picture(
     picture: Picture, loaded: models.Loaded, target: Target, options: Mapping[str, Any]
 ) -> Trial:
+    if options.get("lossless"):
+        target.refuse_for_lossless()
     encoder = _Encoder(picture.pixels[None], picture.metadata, loaded, options)
     pixels = picture.pixels[0].numel()
     return target.meet(lambda quality: encoder(quality)[0], pixels, encoder.estimators())
@@ -142,10 +157,21 @@ class _Encoder:
         blank = Container(
             codecs.NUMBERS[loaded.name], channels, width, height, loaded.fingerprint, b""
         )
-        extras = (chunks.pack(split_alpha(image)[1], known) for image in images)
+        if known.bits > 8:
+            if "bits" not in loaded.options:
+                raise Error(f"{loaded.name} codes 8 bits, not {known.bits}")
+            images, options = images.to(working_type(known.bits)), {**options, "bits": known.bits}
+        self._peak = peak_of(known.bits)
+        self._colours, alphas = split_alpha(images)
+        self._visible = (
+            alphas > 0 if alphas is not None and options.get("alpha") == "lossy" else None
+        )
+
+        in_payload = alphas is None or "alpha" in loaded.options
+        extras = (chunks.pack(None if in_payload else image[-1:], known) for image in images)
         self._blanks = [replace(blank, chunks=extra) for extra in extras]
-        self._colours, _ = split_alpha(images)
-        self._encoder = loaded.codec.Encoder(self._colours, loaded.model, **options)
+        coded = images if in_payload else self._colours
+        self._encoder = loaded.codec.Encoder(coded, loaded.model, **options)
 
     @torch.inference_mode()
     def __call__(self, quality: float) -> list[Trial]:
@@ -154,7 +180,14 @@ class _Encoder:
             replace(blank, payload=payload.data, version=payload.version).pack()
             for blank, payload in zip(self._blanks, payloads, strict=True)
         )
-        return list(map(Trial, files, map(_psnr, self._colours, decoded)))
+        return [Trial(file, self._psnr(n, decoded[n])) for n, file in enumerate(files)]
+
+    def _psnr(self, n: int, decoded: Tensor) -> float:
+        """Of the colours. With lossy alpha, those that it hides do not count."""
+        original = self._colours[n]
+        if self._visible is not None:
+            original, decoded = (x[:, self._visible[n, 0]] for x in (original, decoded))
+        return decibels(squared_error(original, decoded) / max(original.numel(), 1), self._peak)
 
     def estimators(self) -> Estimators:
         """Of the first file."""
@@ -166,10 +199,6 @@ class _Encoder:
     ) -> codecs.Estimate:
         size, psnr = of_payload(quality)
         return codecs.Estimate(size + len(self._blanks[0].pack()), psnr)
-
-
-def _psnr(a: Tensor, b: Tensor) -> float:
-    return decibels(squared_error(a, b) / a.numel())
 
 
 @public
@@ -192,16 +221,16 @@ def decode(
         max_pixels: A larger image is refused from its header.
 
     Returns:
-        uint8 [C, H, W], or for a list a batch [B, C, H, W].
+        [C, H, W], or for a list a batch [B, C, H, W]. It is uint8, or for more than 8 bits uint16.
     """
     device = devices.checked(device)
     if not isinstance(data, list | tuple):
         return decode_picture(data, model, device, max_pixels, deblock).pixels
     files = [_open(one, max_pixels) for one in data]
-    if len({(file.channels, file.height, file.width) for file in files}) != 1:
-        raise Error("a batch needs at least one file, and all of one size")
+    if len({(file.channels, file.height, file.width, chunks.bits(file)) for file in files}) != 1:
+        raise Error("a batch needs at least one file, and all of one size and depth")
     size, batches = _batch_size(files[0].height, files[0].width), []
-    for _, alike in groupby(files, lambda file: (file.codec, file.fingerprint)):
+    for _, alike in groupby(files, lambda file: (file.codec, file.fingerprint, _coded_shape(file))):
         while batch := list(islice(alike, size)):
             batches.append(_decode(batch, model, device, deblock))
     return torch.cat(batches)
@@ -239,7 +268,9 @@ def _decode(
         images = loaded.codec.decode(payloads, shape, loaded.model)
     if deblock:
         images = torch.stack(list(map(partial(_deblocked, loaded), images, files)))
-    return torch.cat([images, torch.stack(alphas).to(device)], 1) if alphas else images.clone()
+    if alphas:
+        return torch.cat([images, torch.stack(alphas).to(device)], 1)
+    return images.to(stored_type(payloads[0].bits), copy=True)
 
 
 def _deblocked(loaded: models.Loaded, image: Tensor, file: Container) -> Tensor:
@@ -264,8 +295,10 @@ def modes(file: Container, model: PathLike | None) -> tuple[str, Tensor]:
 
 
 def _payload(file: Container) -> codecs.Payload:
-    return codecs.Payload(file.payload, file.version)
+    return codecs.Payload(file.payload, file.version, chunks.bits(file))
 
 
 def _coded_shape(file: Container) -> codecs.Shape:
-    return 1 if file.channels < 3 else 3, file.height, file.width
+    """In version 1, alpha is not in the payload."""
+    colours = 1 if file.channels < 3 else 3
+    return colours if file.version == FIRST_VERSION else file.channels, file.height, file.width

@@ -81,6 +81,11 @@ class Target:
     def needs_search(self) -> bool:
         return (self.bpp, self.psnr, self.size) != (None, None, None)
 
+    def refuse_for_lossless(self) -> None:
+        for field in fields(self):
+            if getattr(self, field.name) is not None:
+                raise Error(f"a lossless file has no {field.name} to ask for")
+
     def fixed_quality(self) -> float:
         asked = DEFAULT_QUALITY if self.quality is None else self.quality
         quality = min(max(asked, 0), 100)

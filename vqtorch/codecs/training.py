@@ -17,7 +17,7 @@ from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.files import PathLike
 from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import DEPTHS, MAX_PIXELS
 from vqtorch.training import Callback, Run
 
 
@@ -34,6 +34,7 @@ def train_codec(
     workers: int | None = None,
     max_pixels: int = MAX_PIXELS,
     range: Range = None,
+    bits: int = 8,
     callback: Callback | None = None,
     resume: Mapping[str, Tensor] | None = None,
     group: dist.ProcessGroup | None = None,
@@ -51,7 +52,8 @@ def train_codec(
         device: Where the work happens.
         workers: The number of threads that read images. By default there is one for each core.
         max_pixels: A larger image is skipped.
-        range: Which stored values become 0 and 255, as in `read_image`.
+        range: Which stored values become black and white, as in `read_image`.
+        bits: For `cpvq`, the depth to read the images at, from 8 to 16.
         callback: A function that gets a `Progress` after each step.
         resume: The `state` of a `Progress`, to go on from there.
         group: A torch.distributed group. Every process passes all the images, and takes its own
@@ -63,6 +65,8 @@ def train_codec(
     for name in settings.keys() - known:
         raise Error(f"{codec} has no setting {name!r}; it has {', '.join(known)}")
     chosen = implementation.Settings(**settings)
+    if checks.whole_number(bits, "bits", *DEPTHS) > 8 and codec != "cpvq":
+        raise Error(f"{codec} codes 8 bits, not {bits}")
     if not isinstance(credit, str | None):
         raise Error(f"credit must be text, not {type(credit).__name__}")
     output = checks.path(output, "output")
@@ -74,7 +78,9 @@ def train_codec(
     run.to(devices.checked(device))
     stream = None
     if images is not None:
-        stream = ImageStream(images, run.device, workers, run.group, Reading(max_pixels, range))
+        stream = ImageStream(
+            images, run.device, workers, run.group, Reading(max_pixels, range, bits=bits)
+        )
     tensors = implementation.train(stream, chosen, run)
     checkpoint = provenance.checkpoint_of(codec, tensors, asdict(chosen), run, stream, credit)
     if run.group.rank == 0:

@@ -14,6 +14,7 @@ from vqtorch.evaluation.contenders import Contender
 from vqtorch.evaluation.document import Document, Strip, Table, busiest, cell, compared, plot
 from vqtorch.evaluation.peers import PEERS
 from vqtorch.evaluation.ssimulacra2 import ssimulacra2
+from vqtorch.transforms.depth import peak_of, rescaled
 
 RATES = (0.25, 0.5, 1.0)  # at which the summary gives the PSNR
 BATCH_PIXELS = 1 << 20  # decoded pixels that are measured at once
@@ -37,6 +38,21 @@ class CodecComparison(Comparison[Contender]):
 
     json_names: ClassVar = {"psnr": "psnr-rgb", "ssim": "ssim-rgb", "ms-ssim": "ms-ssim-rgb"}
 
+    def __init__(
+        self,
+        contenders: Sequence[Contender],
+        device: torch.device,
+        crops_at: float | None,
+        bits: int = 8,
+    ) -> None:
+        super().__init__(contenders, device, crops_at)
+        self.bits = bits
+
+    def _levels(self, images: Tensor) -> Tensor:
+        """On the device, with white at 255."""
+        images = images.to(self.device)
+        return images if self.bits == 8 else images.float() * (255 / peak_of(self.bits))
+
     def measure(
         self, contender: Contender, image: Tensor, settings: Sequence[float]
     ) -> list[Point]:
@@ -44,8 +60,8 @@ class CodecComparison(Comparison[Contender]):
         batch = max(1, BATCH_PIXELS // pixels)
         for first in range(0, len(settings), batch):
             runs = [_run(contender, image, s) for s in settings[first : first + batch]]
-            original = image.to(self.device)
-            decoded = torch.stack([run[1] for run in runs]).to(self.device)
+            original = self._levels(image)
+            decoded = self._levels(torch.stack([run[1] for run in runs]))
             similarity = metrics.ssim(original.expand_as(decoded), decoded)
             scores = metrics.psnr(original, decoded), *similarity, ssimulacra2(original, decoded)
             for (point, _), values in zip(runs, torch.stack(scores, 1).tolist(), strict=True):
@@ -55,10 +71,14 @@ class CodecComparison(Comparison[Contender]):
     def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
         files = [(c, c.encode_within(image, at)) for c in self.contenders]
         results = (
-            (f"{c.name}: {len(data) * 8 / image[0].numel():.2f} bpp", c.decode(data, len(image)))
+            (
+                f"{c.name}: {len(data) * 8 / image[0].numel():.2f} bpp",
+                rescaled(c.decode(data, len(image)), self.bits, 8),
+            )
             for c, data in files
         )
-        strip, window = compared(name, image, results), busiest(image)
+        shown = rescaled(image, self.bits, 8)
+        strip, window = compared(name, shown, results), busiest(shown)
         modes, legends = strip.crops[:1], {}
         for contender, data in files:
             if contender.modes:
@@ -137,7 +157,8 @@ class CodecComparison(Comparison[Contender]):
         return Document(
             "vqtorch: codecs compared",
             f"{self.images}. Rates count whole files. Each measure is taken on the "
-            "decoded 8-bit image, over all its channels, and then averaged over the images.",
+            f"decoded {self.bits}-bit image, over all its channels, and then averaged "
+            "over the images.",
             self.summary(),
             {
                 key: plot(self.curves(key), "bits per pixel", label, bold)

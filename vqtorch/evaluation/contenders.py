@@ -12,10 +12,13 @@ from vqtorch import checks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import api, models
 from vqtorch.errors import Error
-from vqtorch.evaluation.peers import FAULTS, PEERS, available
+from vqtorch.evaluation.peers import DEEP_PEERS, FAULTS, PEERS, available
 from vqtorch.io.images import Picture
+from vqtorch.io.metadata import Metadata
+from vqtorch.transforms.depth import rescaled
 
 QUALITIES = (26, 33, 40, 47, 54, 61, 68, 75)
+DEEP_QUALITIES = (45, 55, 65, 72, 77, 82, 87, 92)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def ours(
     device: torch.device,
     qualities: Sequence[float] = QUALITIES,
     switches: Mapping[str, int | str] | None = None,
+    bits: int = 8,
 ) -> Contender:
     """Of the encoder's `switches`, those that the codec has are used."""
     loaded = models.for_encoding(codec, model, device)
@@ -56,7 +60,8 @@ def ours(
     options: dict[str, Any] = {k: v for k, v in (switches or {}).items() if k in loaded.options}
 
     def encode(image: Tensor, quality: float) -> bytes:
-        return api.encode(Picture(image.to(device)), codec, quality=quality, model=model, **options)
+        picture = Picture(image.to(device), Metadata(bits=bits))
+        return api.encode(picture, codec, quality=quality, model=model, **options)
 
     return Contender(
         loaded.name if model is None else f"{loaded.name}-{model.stem}",
@@ -71,18 +76,24 @@ def ours(
     )
 
 
-def peer(name: str) -> Contender:
+def peer(name: str, bits: int = 8) -> Contender:
+    """An image of 9 to 15 bits goes to a peer at 16."""
     checks.one_of(name, "peer", PEERS)
-    standard = PEERS[name]
+    if bits > 8 and name not in DEEP_PEERS:
+        raise Error(
+            f"{name} is measured only at 8 bits; the deep peers are {', '.join(DEEP_PEERS)}"
+        )
+    standard, its_bits = (PEERS[name], 8) if bits == 8 else (DEEP_PEERS[name], 16)
     if not available(name):
         raise Error(f"this build of {standard.library} has no {name}")
 
     def encode(image: Tensor, setting: float) -> bytes:
         try:
-            return standard.encode(image, setting)
+            return standard.encode(rescaled(image, bits, its_bits), setting)
         except FAULTS as error:
             raise Error(f"{name} cannot code it: {error}") from error
 
-    return Contender(
-        name, standard.description, standard.settings, standard.span, encode, standard.decode
-    )
+    def decode(data: bytes, channels: int) -> Tensor:
+        return rescaled(standard.decode(data, channels), its_bits, bits)
+
+    return Contender(name, standard.description, standard.settings, standard.span, encode, decode)

@@ -11,6 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from vqtorch.io.images import as_picture, to_pillow
+from vqtorch.io.samples import Reading
 
 FAULTS = (ImportError, KeyError, OSError, RuntimeError, ValueError)  # of a codec that refuses
 
@@ -63,7 +64,7 @@ def _jpegxl(image: Tensor, quality: float) -> bytes:
     # As `cjxl --quality` maps it to a Butteraugli distance.
     low = 53 / 3000 * quality**2 - 23 / 20 * quality + 25
     distance = 0.1 + 0.09 * (100 - quality) if quality >= 30 else low
-    samples = image.permute(1, 2, 0).squeeze(2).contiguous().numpy()
+    samples = _samples(image)
     options: dict[str, Any] = {"lossless": False, "usecontainer": False, "planar": False}
     return bytes(
         imagecodecs.jpegxl_encode(samples, distance=distance, effort=7, numthreads=1, **options)
@@ -111,3 +112,36 @@ def available(name: str) -> bool:
     except FAULTS:
         return False
     return True
+
+
+def _samples(image: Tensor) -> Any:
+    return image.permute(1, 2, 0).squeeze(2).contiguous().numpy()
+
+
+def _deep_jpeg2000(image: Tensor, psnr: float) -> bytes:
+    import imagecodecs
+
+    options: dict[str, Any] = {"codecformat": "j2k", "reversible": False, "mct": len(image) > 1}
+    return bytes(imagecodecs.jpeg2k_encode(_samples(image), psnr, planar=False, **options))
+
+
+def _from_deep(name: str, data: bytes, channels: int) -> Tensor:
+    import imagecodecs
+
+    return as_picture(getattr(imagecodecs, f"{name}_decode")(data), reading=Reading(bits=16)).pixels
+
+
+# Those that take uint16.
+DEEP_PEERS = {
+    "jpeg2000": Peer(
+        "imagecodecs",
+        "9/7 wavelet",
+        (34, 38, 42, 46, 50, 54, 58, 62),
+        (15, 90),
+        _deep_jpeg2000,
+        partial(_from_deep, "jpeg2k"),
+    ),
+    "jpegxl": PEERS["jpegxl"]._replace(
+        settings=(50, 78, 87, 93, 96, 98, 99, 100), decode=partial(_from_deep, "jpegxl")
+    ),
+}

@@ -21,7 +21,7 @@ Source = files.PathLike | Sequence[Any] | Dataset[Any]
 
 
 class ImageStream:
-    """This process's share of a set of images, as uint8 [C, H, W] on `device`, in a fixed order.
+    """This process's share of a set of images, as [C, H, W] on `device`, in a fixed order.
 
     Each pass reads the files again, so memory does not grow with the set. An image that cannot be
     read is skipped, with a notice the first time.
@@ -36,6 +36,7 @@ class ImageStream:
         reading: Reading = images.USUAL,
     ) -> None:
         self.device, self.group = torch.device(device), group or ProcessGroup()
+        self.bits = reading.bits or 8
         self.watcher: Callable[[int, int], None] | None = None  # told the images done, of so many
         self._tally: Tensor | None = None  # of the last whole pass
         self._said: set[str] = set()
@@ -122,6 +123,7 @@ class Portion:
 
     def __init__(self, stream: ImageStream, count: int, turn: int, run: Run) -> None:
         self._stream, self._run = stream, run
+        self.bits = stream.bits
         self._count = min(-(-count // run.group.size), len(stream))
         self._first = turn * self._count
         self._order = torch.randperm(len(stream), generator=run.random("images", run.group.rank))

@@ -1,4 +1,7 @@
-"""The one image reader, and its writer. An image is a uint8 tensor [C, H, W], C from 1 to 4."""
+"""The one image reader, and its writer. An image is a uint8 tensor [C, H, W], C from 1 to 4.
+
+Where more than 8 bits are asked for, it is uint16.
+"""
 
 import io
 import os
@@ -19,7 +22,8 @@ from vqtorch.io import exif, files, formats, kinds, metadata, samples
 from vqtorch.io.files import PathLike
 from vqtorch.io.metadata import NO_METADATA, Metadata
 from vqtorch.io.samples import Range, Raster, Reading
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import DEPTHS, MAX_PIXELS
+from vqtorch.transforms.depth import peak_of, rescaled
 
 Encoded = bytes | bytearray | memoryview  # a file's content
 ImageLike = Tensor | np.ndarray | Image.Image | PathLike | Encoded
@@ -44,32 +48,36 @@ _HELD = {
     "BMP": ("resolution",),
     "PPM": (),
 }
+_HELD_WHEN_DEEP = {"TIFF": ("profile", "resolution"), "PPM": ()}
 
 
 class Picture(NamedTuple):
-    pixels: Tensor  # uint8 [C, H, W]
+    pixels: Tensor  # [C, H, W]: uint8, or uint16 if the metadata says more bits
     metadata: Metadata = NO_METADATA
 
 
 @public
 def read_image(
-    path: PathLike | Encoded, *, max_pixels: int = MAX_PIXELS, range: Range = None
+    path: PathLike | Encoded, *, max_pixels: int = MAX_PIXELS, range: Range = None, bits: int = 8
 ) -> Tensor:
     """Read an image file, and turn it upright.
 
-    Deeper samples are scaled to 8 bits and an animation gives its first frame, each with a
+    Deeper samples are scaled to `bits` and an animation gives its first frame, each with a
     `Notice`.
 
     Args:
         path: The file's path, or its bytes.
         max_pixels: A larger image is refused from its header.
-        range: `(low, high)` names the stored values that become 0 and 255, in place of the whole
-            range of their type. "auto" takes the image's own least and greatest.
+        range: `(low, high)` names the stored values that become black and white, in place of the
+            whole range of their type. "auto" takes the image's own least and greatest.
+        bits: The depth of the result, from 8 to 16. White is 2^bits − 1.
 
     Returns:
-        uint8 [C, H, W]. C is 1 for grey, 2 for grey and alpha, 3 for RGB and 4 for RGBA.
+        uint8 [C, H, W], or with more than 8 bits uint16. C is 1 for grey, 2 for grey and alpha, 3
+        for RGB and 4 for RGBA.
     """
-    return read_picture(path, Reading(max_pixels, range)).pixels
+    bits = checks.whole_number(bits, "bits", *DEPTHS)
+    return read_picture(path, Reading(max_pixels, range, bits=bits)).pixels
 
 
 def read_picture(source: PathLike | Encoded, reading: Reading = USUAL) -> Picture:
@@ -118,14 +126,21 @@ def as_picture(
         raise Error("a range is for files and PIL images, not for tensors and arrays")
 
     shape, layout = list(image.shape), "[C, H, W]" if isinstance(image, Tensor) else "[H, W, C]"
-    if str(image.dtype).removeprefix("torch.") != "uint8":
-        raise Error(f"an image must be uint8, from 0 to 255, not {image.dtype}")
+    bits = reading.bits or (16 if is_uint16(image) else 8)
+    if str(image.dtype).removeprefix("torch.") != (kind := "uint8" if bits == 8 else "uint16"):
+        raise Error(f"an image must be {kind}, from 0 to {peak_of(bits)}, not {image.dtype}")
     if isinstance(image, np.ndarray):
         image = torch.from_numpy((np.moveaxis(image, -1, -3) if image.ndim > 2 else image).copy())
     pixels = image[None] if image.ndim == 2 else image
     if pixels.ndim not in (3, 3 + batch) or not 1 <= pixels.shape[-3] <= 4 or not pixels.numel():
         raise Error(f"an image must have shape {layout} with 1 to 4 channels, not {shape}")
-    return Picture(pixels)
+    if 8 < bits < 16 and (most := int(pixels.int().max())) > peak_of(bits):
+        raise Error(f"an image of {bits} bits runs up to {peak_of(bits)}, and this one has {most}")
+    return Picture(pixels, Metadata(bits=bits))
+
+
+def is_uint16(image: object) -> bool:
+    return isinstance(image, Tensor | np.ndarray) and str(image.dtype).endswith("uint16")
 
 
 def _from_pillow(image: Any, reading: Reading) -> Raster:
@@ -155,9 +170,43 @@ def write_picture(picture: Picture, path: Path) -> None:
             raise Error("this format cannot hold the alpha channel; use .png")
         if path.suffix.lower() == ".pgm" and len(picture.pixels) > 1:
             raise Error("this format cannot hold colour; use .ppm or .png")
+        if picture.metadata.bits > 8:
+            files.write_atomically(path, _encoded_deep(picture, name, path))
+            return
         if name != "PNG":
             metadata.say_lost(picture.metadata.beyond(_HELD[name]), path)
         files.write_atomically(path, _encoded(to_pillow(picture.pixels), name, picture.metadata))
+
+
+def _encoded_deep(picture: Picture, format: str, path: Path) -> bytes:
+    """At 16 bits, to which fewer are scaled up. Pillow cannot write those in colour."""
+    known = picture.metadata
+    samples = rescaled(picture.pixels.cpu(), known.bits, 16).numpy().transpose(1, 2, 0).copy()
+    height, width, channels = samples.shape
+    if format == "PNG":
+        import imagecodecs
+
+        return metadata.into_png(bytes(imagecodecs.png_encode(samples)), known)
+    if format not in _HELD_WHEN_DEEP:
+        raise Error(f"this format cannot hold {known.bits} bits; use .png or .tif")
+    metadata.say_lost(known.beyond(_HELD_WHEN_DEEP[format]), path)
+    if format == "PPM":
+        header = b"P%d %d %d 65535\n" % (5 if channels == 1 else 6, width, height)
+        return header + samples.astype(">u2").tobytes()
+
+    import tifffile
+
+    tifffile.imwrite(
+        file := io.BytesIO(),
+        samples[..., 0] if channels == 1 else samples,
+        photometric="minisblack" if channels < 3 else "rgb",
+        planarconfig=None if channels == 1 else "contig",
+        extrasamples=None if channels % 2 else ["unassalpha"],
+        iccprofile=known.profile,
+        resolution=known.dpi,
+        metadata=None,
+    )
+    return file.getvalue()
 
 
 def _encoded(image: Image.Image, format: str, known: Metadata) -> bytes:

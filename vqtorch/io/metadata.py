@@ -47,6 +47,7 @@ class Metadata:
     tags: Mapping[bytes, bytes] = field(default_factory=dict)  # of `TAG_SIZES`
     exif: bytes = b""  # a TIFF header and its directories
     xmp: bytes = b""
+    bits: int = 8  # of the pixels that it goes with, once they are developed
 
     @property
     def dpi(self) -> tuple[float, float] | None:
@@ -189,8 +190,10 @@ def from_png(file: IO[bytes]) -> Tags:
 
 
 def into_png(png: bytes, metadata: Metadata) -> bytes:
-    """A PNG with all of the metadata but the profile, which Pillow writes."""
+    """A PNG with all of the metadata. In one of 8 bits, Pillow has put the profile already."""
     chunks = dict(metadata.tags)
+    if metadata.profile and metadata.bits > 8:
+        chunks[b"iCCP"] = b"ICC Profile" + bytes(2) + zlib.compress(metadata.profile)
     if metadata.exif:
         chunks[b"eXIf"] = metadata.exif
     if metadata.xmp:

@@ -1,4 +1,4 @@
-"""From what a file stores (any depth or sign, inks, a turn) to plain 8-bit pixels."""
+"""From what a file stores (any depth or sign, inks, a turn) to plain pixels of some depth."""
 
 import io
 import math
@@ -12,7 +12,7 @@ from PIL import Image, ImageCms
 from vqtorch import checks
 from vqtorch.errors import Error
 from vqtorch.io.metadata import NO_METADATA, Metadata
-from vqtorch.limits import MAX_PIXELS
+from vqtorch.limits import DEPTHS, MAX_PIXELS
 
 Range = tuple[float, float] | Literal["auto"] | None
 
@@ -26,10 +26,13 @@ class Reading:
     """How to read images."""
 
     max_pixels: int = MAX_PIXELS
-    range: Range = None  # the stored values that become 0 and 255
+    range: Range = None  # the stored values that become black and white
     metadata: bool = False  # whether EXIF and XMP are kept
+    bits: int | None = 8  # of the pixels. None takes the file's own, from 8 to 16.
 
     def __post_init__(self) -> None:
+        if self.bits is not None:
+            checks.bounds(self, bits=DEPTHS)
         checks.number(self.max_pixels, "max_pixels")
         if not (self.range is None or (isinstance(self.range, str) and self.range == "auto")):
             object.__setattr__(self, "range", _checked_range(self.range))
@@ -58,13 +61,19 @@ class Raster:
 
 
 def develop(raster: Raster, reading: Reading) -> Raster:
-    """The same image as upright uint8 grey or RGB, with straight alpha."""
+    """The same image as upright grey or RGB, with straight alpha: uint8, or if deeper uint16."""
     colours = 4 if raster.cmyk else 1 if raster.samples.shape[2] < 3 else 3
-    pixels, notices = _to_8_bits(raster, colours, reading.range)
+    bits = reading.bits or _own_bits(raster)
+    if raster.cmyk and bits > 8:  # Pillow converts inks at 8 bits only
+        shallow = develop(raster, replace(reading, bits=8))
+        deep = _to_depth(Raster(shallow.samples), 3, None, bits)[0]
+        return replace(shallow, samples=deep, metadata=replace(shallow.metadata, bits=bits))
+    pixels, notices = _to_depth(raster, colours, reading.range, bits)
     metadata = raster.metadata if reading.metadata else raster.metadata.without_records()
+    metadata = replace(metadata, bits=bits)
     if raster.white_is_zero or raster.cmyk:
         colour, alpha = pixels[..., :colours], pixels[..., colours:]
-        colour = _from_cmyk(colour, metadata.profile) if raster.cmyk else 255 - colour
+        colour = _from_cmyk(colour, metadata.profile) if raster.cmyk else 2**bits - 1 - colour
         pixels = np.concatenate([colour, alpha], 2)
     if raster.cmyk:
         metadata = replace(metadata, profile=None)
@@ -81,10 +90,21 @@ def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
     return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
 
 
-def _to_8_bits(raster: Raster, colours: int, asked: Range) -> tuple[np.ndarray, list[str]]:
+def _own_bits(raster: Raster) -> int:
+    """The fewest that hold its levels, as far as any do."""
+    black, white = _full_range(raster.samples, raster.white)
+    least, most = DEPTHS
+    if raster.cmyk or raster.samples.dtype.kind == "f":
+        return least if raster.cmyk else most
+    return min(max(int(white - black).bit_length(), least), most)
+
+
+def _to_depth(
+    raster: Raster, colours: int, asked: Range, bits: int
+) -> tuple[np.ndarray, list[str]]:
     """The pixels, and what there is to say about them. A range that is `asked` leaves alpha out."""
-    samples = raster.samples
-    plain = samples.dtype == np.uint8 and raster.white in (None, 255)
+    samples, peak, kind = raster.samples, 2**bits - 1, np.uint8 if bits == 8 else np.uint16
+    plain = samples.dtype == kind and (raster.white or np.iinfo(kind).max) == peak
     if plain and asked is None and not raster.premultiplied:
         return samples, []
     if samples.dtype.kind == "f" and not np.isfinite(samples).all():
@@ -96,21 +116,22 @@ def _to_8_bits(raster: Raster, colours: int, asked: Range) -> tuple[np.ndarray, 
     span = (used if used[0] < used[1] else full) if asked == "auto" else asked or full
     opaque = _full_range(alpha, raster.white)[1] if alpha.size else 1
 
-    pixels = np.empty(samples.shape, np.uint8)
+    pixels = np.empty(samples.shape, kind)
     step = max(1, _BAND_SAMPLES // samples[0].size)
     for rows in (slice(top, top + step) for top in range(0, len(samples), step)):
         values = colour[rows].astype(np.float64)
         if raster.premultiplied:
             values *= opaque / np.where(alpha[rows] > 0, alpha[rows], opaque).astype(np.float64)
-        pixels[rows, :, :colours] = _levels(values, *span)
-        pixels[rows, :, colours:] = _levels(alpha[rows].astype(np.float64), 0, opaque)
+        pixels[rows, :, :colours] = _levels(values, *span, peak)
+        pixels[rows, :, colours:] = _levels(alpha[rows].astype(np.float64), 0, opaque, peak)
 
-    is_deep = samples.dtype.kind in "if" or full[1] > 255
-    return pixels, [_scaling_notice(samples.dtype, full, used)] if is_deep and not asked else []
+    is_deep = samples.dtype.kind in "if" or full[1] > peak
+    notices = [_scaling_notice(samples.dtype, full, used, bits)] if is_deep and not asked else []
+    return pixels, notices
 
 
-def _levels(values: np.ndarray, black: float, white: float) -> np.ndarray:
-    return np.rint((values.clip(black, white) - black) / (white - black) * 255)
+def _levels(values: np.ndarray, black: float, white: float, peak: int) -> np.ndarray:
+    return np.rint((values.clip(black, white) - black) / (white - black) * peak)
 
 
 def _full_range(samples: np.ndarray, white: int | None) -> tuple[float, float]:
@@ -127,15 +148,17 @@ def _full_range(samples: np.ndarray, white: int | None) -> tuple[float, float]:
     return limits.min, limits.max
 
 
-def _scaling_notice(dtype: np.dtype, full: tuple[float, float], used: tuple[float, float]) -> str:
+def _scaling_notice(
+    dtype: np.dtype, full: tuple[float, float], used: tuple[float, float], bits: int
+) -> str:
     (black, white), (least, most) = full, used
     if dtype.kind == "f":
-        notice = f"float samples are scaled to 8 bits, with {white:g} as white"
+        notice = f"float samples are scaled to {bits} bits, with {white:g} as white"
     else:
         depth = f"{'signed ' * (black < 0)}{int(white - black).bit_length()}-bit"
-        notice = f"{depth} samples are scaled to 8 bits"
+        notice = f"{depth} samples are scaled to {bits} bits"
 
-    first, last = _levels(np.array(used), black, white)
+    first, last = _levels(np.array(used), black, white, 2**bits - 1)
     levels = int(last - first) + 1
     if least < black - (white - black) / 16:  # more than a filter's overshoot
         loss = "those below 0 are black"

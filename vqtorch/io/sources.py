@@ -22,6 +22,7 @@ from vqtorch.distributed import ProcessGroup
 from vqtorch.errors import Error, FormatError, collecting_notices, naming
 from vqtorch.io import files, images, kinds
 from vqtorch.io.samples import Reading
+from vqtorch.transforms.depth import peak_of, stored_type, working_type
 
 Prepare = Callable[[Tensor], Any]
 
@@ -229,7 +230,8 @@ class _Items(Dataset[Loaded]):
             if isinstance(image, Tensor) and image.is_floating_point():
                 if not ((image >= 0) & (image <= 1)).all():
                     raise Error("a float image must run from 0 to 1: leave out any normalization")
-                image = (image * 255).round().byte()
+                bits = self.reading.bits or 8
+                image = (image * peak_of(bits)).round().to(working_type(bits)).to(stored_type(bits))
             return images.as_picture(image, reading=self.reading).pixels
 
 

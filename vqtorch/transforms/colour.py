@@ -17,15 +17,16 @@ def split_alpha(image: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def to_grey(image: Tensor) -> Tensor:
-    """uint8 luma [..., 1, H, W], rounded as Pillow's `convert("L")` does. Alpha is dropped."""
+    """Luma [..., 1, H, W], rounded as Pillow's `convert("L")` does. Alpha is dropped."""
     colour, _ = split_alpha(image)
     if colour.shape[-3] == 1:
         return colour
-    return luma(*colour.int().split(1, -3)).byte()
+    wide = torch.int32 if colour.dtype == torch.uint8 else torch.int64
+    return luma(*colour.to(wide).split(1, -3)).to(colour.dtype)
 
 
 def luma(red: Any, green: Any, blue: Any) -> Any:
-    """Of int32 tensors or arrays."""
+    """Of tensors or arrays, of a type with 17 bits to spare."""
     return (19595 * red + 38470 * green + 7471 * blue + 32768) >> 16
 
 

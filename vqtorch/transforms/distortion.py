@@ -1,16 +1,18 @@
-"""Squared error between 8-bit samples, and its name in decibels."""
+"""Squared error between integer samples, and its name in decibels."""
 
 import math
 
+import torch
 from torch import Tensor
 
 
 def squared_error(a: Tensor, b: Tensor) -> int:
     """The exact sum, taken in parts so that a large image needs little memory."""
+    wide = torch.int32 if a.dtype == torch.uint8 else torch.int64
     pairs = zip(a.flatten().split(1 << 22), b.flatten().split(1 << 22), strict=True)
-    return sum(int((x.int() - y).square().sum()) for x, y in pairs)
+    return sum(int((x.to(wide) - y).square().sum()) for x, y in pairs)
 
 
-def decibels(mean_squared_error: float) -> float:
+def decibels(mean_squared_error: float, peak: int = 255) -> float:
     """The PSNR, which is infinite for no error."""
-    return 10 * math.log10(255**2 / mean_squared_error) if mean_squared_error else math.inf
+    return 10 * math.log10(peak**2 / mean_squared_error) if mean_squared_error else math.inf

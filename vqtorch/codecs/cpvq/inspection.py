@@ -1,45 +1,84 @@
 """What the encoder chose, read back from a payload: for `vqtorch info` and for reports."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from vqtorch.bitstream.entropy import first_order
 from vqtorch.codecs import Payload, Shape
 from vqtorch.codecs.cpvq.encoder.patches import blocks_of_size
-from vqtorch.codecs.cpvq.format import decoder
+from vqtorch.codecs.cpvq.format import decoder, transformed
+from vqtorch.codecs.cpvq.format.exact.indices import BELOW, COPY, PALETTE
+from vqtorch.codecs.cpvq.format.exact.layers import by_pixel, cell_grid
 from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, UNIT
+from vqtorch.codecs.cpvq.format.layers import Pictures
 from vqtorch.codecs.cpvq.format.model import Model
-from vqtorch.codecs.cpvq.format.picture import CLASS, LOG2_SIZE
+from vqtorch.codecs.cpvq.format.picture import CLASS, LOG2_SIZE, CodedPicture
+from vqtorch.codecs.cpvq.format.post_filter.reference import spread
+from vqtorch.transforms.depth import peak_of
 
-_LEGEND = "The blocks of the first plane, with a colour for each class."
+_LEGEND = (
+    "The blocks of the first plane, with a colour for each class. Palette cells are white, and "
+    "copies grey."
+)
 _COLOUR_STRIDES = (37, 91, 149)  # classes that are near in number get unlike colours
 _DARKEST = 90
 
 
+def _read(payload: Payload, shape: Shape, model: Model) -> tuple[CodedPicture | None, Tensor, int]:
+    """The colours' transformed layer, each pixel's screen mode, and the exact layers' bytes."""
+    channels, height, width = shape
+    shape = 1 if channels < 3 else 3, height, width
+    layers = Pictures.unpack(payload, channels).colours
+    screen = decoder.read_screen(layers, shape, peak_of(payload.bits))
+    cells = screen.modes if screen else np.zeros(cell_grid(height, width), np.uint8)
+    part = layers.transformed_part(payload.bits)
+    picture = transformed.reconstruct([part], shape, model)[1][0] if part else None
+    exact_bytes = len(layers.screen or b"") + (0 if part else len(layers.below))
+    return picture, torch.from_numpy(by_pixel(cells, height, width)), exact_bytes
+
+
 def statistics(payload: Payload, shape: Shape, model: Model) -> dict[str, float]:
-    """The first-order entropy of classes and levels, and each block size's share of plane 0."""
-    _, (picture,) = decoder.reconstruct([payload], shape, model)
-    units = torch.from_numpy(picture.units)
-    bits = 0.0
-    for plane, levels in zip(units, torch.from_numpy(picture.levels), strict=True):
-        places = torch.cat([blocks_of_size(plane[..., LOG2_SIZE], n) for n in LOG2_SIZES])
-        classes = plane[tuple(places.T)][:, CLASS]
-        bits += sum(first_order(stream) * len(stream) for stream in (classes, levels))
-    shares = {
-        f"share_{side}x{side}": float((units[0, ..., LOG2_SIZE] == log2_size).double().mean())
-        for log2_size, side in zip(LOG2_SIZES, model.sides, strict=False)
+    """The first-order entropy of classes and levels, and the share of the pixels in each mode.
+
+    A block size's share is of plane 0. The exact layers add their real size to the entropy.
+    """
+    picture, screen_modes, exact_bytes = _read(payload, shape, model)
+    bits = 8.0 * exact_bytes
+    log2_sizes = torch.zeros_like(screen_modes)
+    if picture is not None:
+        units = torch.from_numpy(picture.units)
+        for plane, levels in zip(units, torch.from_numpy(picture.levels), strict=True):
+            places = torch.cat([blocks_of_size(plane[..., LOG2_SIZE], n) for n in LOG2_SIZES])
+            classes = plane[tuple(places.T)][:, CLASS]
+            bits += sum(first_order(stream) * len(stream) for stream in (classes, levels))
+        log2_sizes = _by_sample(units[0, ..., LOG2_SIZE], shape) * (screen_modes == BELOW)
+    masks = {
+        f"{side}x{side}": log2_sizes == n for n, side in zip(LOG2_SIZES, model.sides, strict=False)
     }
-    return {"entropy": bits / (shape[1] * shape[2])} | shares
+    masks |= {"palette": screen_modes == PALETTE, "copy": screen_modes == COPY}
+    shares = {f"share_{name}": int(mask.sum()) / mask.numel() for name, mask in masks.items()}
+    return {"entropy": bits / screen_modes.numel()} | shares
 
 
 def modes(payload: Payload, shape: Shape, model: Model) -> tuple[str, Tensor]:
     """A legend, and a picture [3, H, W] in which each block has a black top and left edge."""
     _, height, width = shape
-    _, (picture,) = decoder.reconstruct([payload], shape, model)
-    units = torch.from_numpy(picture.units[0]).long()
-    by_sample = units.repeat_interleave(UNIT, 0).repeat_interleave(UNIT, 1)[:height, :width]
-    sides = 1 << by_sample[..., LOG2_SIZE]
-    inside = (torch.arange(height)[:, None] % sides > 0) & (torch.arange(width) % sides > 0)
-    strides = torch.tensor(_COLOUR_STRIDES)[:, None, None]
-    colours = _DARKEST + by_sample[..., CLASS] * strides % (256 - _DARKEST)
-    return _LEGEND, (colours * inside).byte()
+    picture, screen_modes, _ = _read(payload, shape, model)
+    shown = torch.zeros(3, height, width, dtype=torch.uint8)
+    if picture is not None:
+        log2_sizes, classes = (
+            _by_sample(torch.from_numpy(picture.units[0, ..., n]).long(), shape)
+            for n in (LOG2_SIZE, CLASS)
+        )
+        sides = 1 << log2_sizes
+        inside = (torch.arange(height)[:, None] % sides > 0) & (torch.arange(width) % sides > 0)
+        strides = torch.tensor(_COLOUR_STRIDES)[:, None, None]
+        shown = ((_DARKEST + classes * strides % (256 - _DARKEST)) * inside).byte()
+    return _LEGEND, shown.masked_fill(screen_modes == PALETTE, 255).masked_fill(
+        screen_modes == COPY, _DARKEST
+    )
+
+
+def _by_sample(of_units: Tensor, shape: Shape) -> Tensor:
+    return spread(of_units, UNIT)[: shape[1], : shape[2]]

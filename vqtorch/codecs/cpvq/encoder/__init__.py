@@ -1,4 +1,8 @@
-"""The `cpvq` encoder. Start at `pipeline.py`, which calls the stages in this order:
+"""The `cpvq` encoder. Start at `pipeline.py`.
+
+It codes the colours, and through `alpha.py` any alpha, as the pictures of `pictures.py`. `screens/`
+chooses a picture's screen layer, and `inpainting.py` fills what that or alpha hides. For the lossy
+layer, `transformed.py` calls these stages in order:
 
 - `tunes.py` says where error matters. It takes the colour transform from `colour.py` and, for the
   perceptual tune, the step map from `masking.py` and `grades.py`.

@@ -15,10 +15,15 @@ NOISE = LAPLACIAN_BITS * LAMBDA / 2  # which makes the cost of a small coefficie
 
 FINEST_STEP = 1.2  # in grey levels, at quality 100
 QUALITY_PER_OCTAVE = 14  # so many points of quality halve the step
+# Above this quality, a deep image's step falls faster: by up to so many more octaves at 100.
+DEEP_QUALITY = 70
+MOST_DEEP_OCTAVES = 3.5
 
 
-def step_of(quality: float, factor: float = 1.0) -> int:
-    octaves = (100 - quality) / QUALITY_PER_OCTAVE
+def step_of(quality: float, factor: float = 1.0, deep_octaves: float = 0.0) -> int:
+    """`deep_octaves` is how many more bits than 8 the image's range has."""
+    share = max(quality - DEEP_QUALITY, 0) / (100 - DEEP_QUALITY)
+    octaves = (100 - quality) / QUALITY_PER_OCTAVE - share * min(deep_octaves, MOST_DEEP_OCTAVES)
     return round(COEFFICIENT_SCALE * FINEST_STEP * factor * 2**octaves)
 
 

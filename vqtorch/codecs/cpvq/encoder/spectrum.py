@@ -12,7 +12,6 @@ from vqtorch.codecs.cpvq.encoder.tunes import Source
 from vqtorch.codecs.cpvq.format.constants import COEFFICIENT_SCALE, SAMPLE_SCALE
 from vqtorch.codecs.cpvq.format.geometry import UNIT
 from vqtorch.codecs.cpvq.format.quantization import MAP_CELL, frequency_bands
-from vqtorch.transforms.distortion import decibels
 
 LOG2_SIDE = 3
 SIDE = 1 << LOG2_SIDE
@@ -24,7 +23,6 @@ BITS = 0.6
 KNEE = 0.7
 ERROR = 0.43
 ERROR_KNEE = 0.55
-ROUNDING_ERROR = 1 / 12  # the MSE that whole grey levels add
 
 
 class Spectrum:
@@ -50,4 +48,4 @@ class Spectrum:
         squares = self._squares / squared_steps
         bits = BITS * np.log2(1 + squares / KNEE**2).sum(0).mean() * math.prod(self._source.size)
         errors = squared_steps * squares * ERROR / (squares + ERROR_KNEE**2)
-        return Estimate(float(bits) / 8, decibels(float(errors.mean()) + ROUNDING_ERROR))
+        return Estimate(float(bits) / 8, self._source.psnr(float(errors.mean())))

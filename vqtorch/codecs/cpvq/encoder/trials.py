@@ -12,32 +12,37 @@ Rate control closes in on its target with ever dearer trials:
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from vqtorch.codecs import Estimate
 from vqtorch.codecs.cpvq.encoder.search import Preselected
-from vqtorch.codecs.cpvq.encoder.settings import LAMBDA, Effort, step_of
+from vqtorch.codecs.cpvq.encoder.settings import LAMBDA, Effort
 from vqtorch.codecs.cpvq.encoder.spectrum import Spectrum
 from vqtorch.codecs.cpvq.encoder.tunes import Source
 from vqtorch.codecs.cpvq.format import colour, syntax
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.picture import CodedPicture
-from vqtorch.transforms.distortion import decibels
 
 # In points of quality.
 PRESELECTION_REACH = 5.0  # a preselection serves searches so near to it
 TRIM_REACH = 0.8  # and a search can be trimmed by so much
 
-LEAST_TRIMMED = 0.1  # the share of the levels that is searched again; or else one for each point
+LEAST_TRIMMED = 0.05  # the share of the levels that is searched again; or else one for each point
 LAMBDA_FOR_A_POINT = 0.3  # a λ that is e^0.3 times as large acts like a point less
 
 QUICK = Effort(stride=1, shortlist=1, finalists=1, beam=3, split_margin=0.0, min_split_bits=0)
 # What the full search and the post-filter then gain, on average.
 QUICK_SIZE_FACTOR = 0.96
 QUICK_DECIBELS = 0.4
-ROUNDING_ERROR = 1 / 12  # the MSE that whole grey levels add
+
+
+class _Searched(NamedTuple):
+    quality: float  # of the full search
+    pictures: list[CodedPicture]
+    offsets: np.ndarray  # for each row of CTUs, the points of quality by which its λ has moved it
 
 
 class Trials:
@@ -46,8 +51,7 @@ class Trials:
         self._sources = sources
         self._model = model
         self._preselected: tuple[float, Preselected] | None = None  # with its quality
-        self._searched: tuple[float, list[CodedPicture]] | None = None
-        self._trimmed_from: int | None = None  # the first row that is no longer the full search's
+        self._searched: _Searched | None = None
 
     def from_spectrum(self, quality: float) -> Estimate:
         return self._spectrum.estimate(self._step(quality))
@@ -55,30 +59,32 @@ class Trials:
     def from_quick_search(self, quality: float) -> Estimate:
         (picture,) = self._preselected_near(quality).search(self._step(quality), QUICK)
         size = len(syntax.write(self._model.tables, picture))
-        psnr = decibels(_mean_squared_error(self._sources[0], picture) + ROUNDING_ERROR)
+        psnr = self._sources[0].psnr(_mean_squared_error(self._sources[0], picture))
         return Estimate(QUICK_SIZE_FACTOR * size, psnr + QUICK_DECIBELS)
 
     def search(self, quality: float) -> list[CodedPicture]:
         """The next call may change the pictures."""
-        if self._searched is not None and abs(quality - self._searched[0]) <= TRIM_REACH:
-            self._trim(*self._searched, quality)
+        if self._searched is not None and abs(quality - self._searched.quality) <= TRIM_REACH:
+            self._trim(self._searched, quality)
         else:
-            self._searched = self._trimmed_from = None  # to free its memory first
-            preselected = self._preselected_near(quality)
-            self._searched = quality, preselected.search(self._step(quality), self.effort)
-        return self._searched[1]
+            self._searched = None  # to free its memory first
+            pictures = self._preselected_near(quality).search(self._step(quality), self.effort)
+            self._searched = _Searched(quality, pictures, np.zeros(pictures[0].ctus[1]))
+        return self._searched.pictures
 
-    def _trim(self, searched_at: float, pictures: list[CodedPicture], quality: float) -> None:
-        points = quality - searched_at
-        planes, rows, _ = pictures[0].ctus
-        counts = 1 + np.count_nonzero(pictures[0].levels.reshape(planes, rows, -1), (0, 2))
-        shares = counts[::-1].cumsum()[::-1] / counts.sum()  # of each row, with those below it
-        row = int(np.flatnonzero(shares >= max(abs(points), LEAST_TRIMMED))[-1])
-        self._trimmed_from = row = (
-            row if self._trimmed_from is None else min(row, self._trimmed_from)
-        )
-        lagrangian = LAMBDA * math.exp(-LAMBDA_FOR_A_POINT * points / shares[row])
-        self._preselected_near(searched_at).search_rows(pictures, row, self.effort, lagrangian)
+    def _trim(self, searched: _Searched, quality: float) -> None:
+        """The smaller the change, the fewer the rows, so that each trial is cheaper and surer."""
+        planes, rows, _ = searched.pictures[0].ctus
+        counts = 1 + np.count_nonzero(searched.pictures[0].levels.reshape(planes, rows, -1), (0, 2))
+        shares = counts / counts.sum()
+        from_here = shares[::-1].cumsum()[::-1]
+        change = quality - searched.quality - shares @ searched.offsets
+        row = int(np.flatnonzero(from_here >= min(max(abs(change), LEAST_TRIMMED), TRIM_REACH))[-1])
+        offset = (shares[row:] @ searched.offsets[row:] + change) / from_here[row]
+        searched.offsets[row:] = offset
+        lagrangian = LAMBDA * math.exp(-LAMBDA_FOR_A_POINT * offset)
+        preselected = self._preselected_near(searched.quality)
+        preselected.search_rows(searched.pictures, row, self.effort, lagrangian)
 
     def _preselected_near(self, quality: float) -> Preselected:
         if self._preselected is None or abs(quality - self._preselected[0]) > PRESELECTION_REACH:
@@ -87,7 +93,7 @@ class Trials:
         return self._preselected[1]
 
     def _step(self, quality: float) -> int:
-        return step_of(quality, self._sources[0].step_factor)
+        return self._sources[0].step(quality)
 
     @cached_property
     def _spectrum(self) -> Spectrum:

@@ -4,14 +4,18 @@ The search always counts error in quantization steps. So a tune says where error
 scales the steps: by place, by frequency and by plane.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from vqtorch.codecs.cpvq.encoder import colour, masking
-from vqtorch.codecs.cpvq.format.colour import ColourTransform
+from vqtorch.codecs.cpvq.encoder.settings import step_of
+from vqtorch.codecs.cpvq.format.colour import UNIT_GAIN, ColourTransform
 from vqtorch.codecs.cpvq.format.quantization import Scaling
+from vqtorch.transforms.depth import peak_of
+from vqtorch.transforms.distortion import decibels
 
 # The perceptual tune's weights, in eighths of an octave. They are for DC, and for 0.09, 0.18, 0.35,
 # 0.7 and 1.4 times the Nyquist frequency. Like the constants below, they were chosen on crops of
@@ -20,6 +24,8 @@ LUMA_WEIGHTS = (-9, -7, -5, 0, 4, 5)
 CHROMA_WEIGHTS = (-6, -3, 1, 6, 10, 12)
 STEP_FACTOR = 0.62  # so that a quality gives files of about the size that it does for PSNR
 FILTER_SHARE = 0.8  # at its full strength the filter takes texture away with the noise
+
+ROUNDING_ERROR = 1 / 12  # the MSE that whole levels add
 
 
 class Source(NamedTuple):
@@ -32,6 +38,15 @@ class Source(NamedTuple):
     step_map: np.ndarray | None = None
     step_factor: float = 1.0  # of the picture's step, over that of the quality
     filter_share: float = 1.0  # of the post-filter's strength by least squares
+    bits: int = 8
+
+    def step(self, quality: float) -> int:
+        return step_of(quality, self.step_factor, math.log2(self.colour.gain / UNIT_GAIN))
+
+    def psnr(self, mean_squared_error: float) -> float:
+        """Of the decoded image, for an error in the planes' grey levels."""
+        in_levels = mean_squared_error * (self.colour.gain / UNIT_GAIN) ** 2
+        return decibels(in_levels + ROUNDING_ERROR, peak_of(self.bits))
 
 
 def for_psnr(image: Tensor, ctu: int) -> Source:
@@ -57,3 +72,13 @@ def perceptual(image: Tensor, ctu: int) -> Source:
 
 
 BY_NAME = {"psnr": for_psnr, "perceptual": perceptual}
+
+
+def source(image: Tensor, ctu: int, tune: str, bits: int) -> Source:
+    """A deep image's own range is brought to 256 grey levels, with fractions."""
+    if bits == 8:
+        return BY_NAME[tune](image, ctu)
+    low, high = int(image.min()), int(image.max())
+    gain = max(math.ceil(UNIT_GAIN * (high - low) / 255), UNIT_GAIN)
+    found = BY_NAME[tune]((image - low) * (UNIT_GAIN / gain), ctu)
+    return found._replace(colour=found.colour._replace(low=low, gain=gain), bits=bits)

@@ -7,13 +7,21 @@ import torch
 from torch import Tensor
 
 from vqtorch.codecs.cpvq.format.constants import COLOUR_BITS, SAMPLE_SCALE
+from vqtorch.transforms.depth import peak_of, working_type
+
+UNIT_GAIN = 256
 
 
 class ColourTransform(NamedTuple):
-    """channels = matrix · planes + means"""
+    """channels = (matrix · planes + means) · gain + low
+
+    The last two are for deep images, whose planes span their own range in 256 levels.
+    """
 
     means: list[int]
     matrix: list[int]  # [channel, plane], row by row, with COLOUR_BITS after the point
+    low: int = 0
+    gain: int = UNIT_GAIN
 
 
 def as_tensors(
@@ -22,13 +30,18 @@ def as_tensors(
     """float64 means [N, C, 1] and matrices [N, C, P], for samples in their fixed-point format."""
     means, matrices = (
         torch.tensor(field, dtype=torch.float64, device=device)
-        for field in zip(*transforms, strict=True)
+        for field in list(zip(*transforms, strict=True))[:2]
     )
     return means[..., None], matrices.view(*means.shape, -1) / (SAMPLE_SCALE << COLOUR_BITS)
 
 
-def to_images(transforms: Sequence[ColourTransform], planes: Tensor) -> Tensor:
-    """float64 [N, P, H, W] -> uint8 [N, C, H, W]. The sums are exact."""
+def to_images(transforms: Sequence[ColourTransform], planes: Tensor, bits: int = 8) -> Tensor:
+    """float64 [N, P, H, W] -> [N, C, H, W], in the depth's working type. The sums are exact."""
     means, matrices = as_tensors(transforms, planes.device)
-    pixels = torch.baddbmm(means + 0.5, matrices, planes.flatten(2))
-    return pixels.floor_().clamp_(0, 255).byte().view(planes.shape)
+    ranges = planes.new_tensor([[(one.low + 0.5, one.gain / UNIT_GAIN)] for one in transforms])
+    pixels = (
+        torch.baddbmm(means, matrices, planes.flatten(2))
+        .mul_(ranges[..., 1:])
+        .add_(ranges[..., :1])
+    )
+    return pixels.floor_().clamp_(0, peak_of(bits)).to(working_type(bits)).view(planes.shape)

@@ -1,75 +1,77 @@
 """From payloads to images."""
 
 from collections.abc import Sequence
-from functools import partial
-from itertools import product
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from vqtorch.bitstream.fields import Reader
 from vqtorch.codecs import Payload, Shape
-from vqtorch.codecs.cpvq.format import compilation, syntax
-from vqtorch.codecs.cpvq.format.header import Header
+from vqtorch.codecs.cpvq.format import transformed
+from vqtorch.codecs.cpvq.format.exact.layers import Screen, read_predicted
+from vqtorch.codecs.cpvq.format.layers import CLEAR, SOFT, Base, Layers, Pictures
 from vqtorch.codecs.cpvq.format.model import Model
-from vqtorch.codecs.cpvq.format.picture import CodedPicture
-from vqtorch.codecs.cpvq.format.post_filter import stage
-from vqtorch.codecs.cpvq.format.post_filter.reference import Tile
-from vqtorch.codecs.cpvq.format.reconstruction import Reconstructor, reconstruct_ctus
-from vqtorch.codecs.cpvq.format.tables import Tables
-from vqtorch.jit.ahead import compile_loops
-from vqtorch.kernels.wavefronts import Need, Row, for_each_thread, run_pictures
-
-CHUNK = 256  # samples along a row of CTUs, which a thread takes at a time
+from vqtorch.transforms.depth import peak_of, working_type
 
 
 def decode(payloads: Sequence[Payload], shape: Shape, model: Model) -> Tensor:
-    """uint8 [B, C, H, W], on the model's device."""
-    _, height, width = shape
-    headers, pictures = reconstruct(payloads, shape, model)
-    whole = Tile.of(pictures)
-    correction = stage.correction(whole, model.filter_layers, stage.filtered_units(whole, headers))
-    return stage.to_pixels(whole, correction, headers)[..., :height, :width]
+    """Payloads of one depth, as [B, C, H, W] on the model's device. C may count alpha."""
+    channels, height, width = shape
+    bits = payloads[0].bits
+    files = [Pictures.unpack(payload, channels) for payload in payloads]
+    colours = [file.colours for file in files]
+    images = decode_pictures(colours, (1 if channels < 3 else 3, height, width), bits, model)
+    if channels % 2:
+        return images
+
+    alphas = decode_pictures(
+        [file.alpha for file in files if file.alpha], (1, height, width), bits, model
+    )
+    for alpha, file in zip(alphas, files, strict=True):
+        if file.kinds is not None:
+            (kinds,) = decode_pictures([file.kinds], (1, height, width), 8, model)
+            alpha.copy_(with_exact_ends(alpha, kinds, bits))
+    return torch.cat([images, alphas], 1)
 
 
-def reconstruct(
-    payloads: Sequence[Payload], shape: Shape, model: Model
-) -> tuple[Sequence[Header], list[CodedPicture]]:
-    """The pictures before the post-filter."""
-    headers, streams = zip(*(Header.unpack(payload, shape) for payload in payloads), strict=True)
-    compile_loops(compilation.for_decoding(model.device.type == "cpu"))
-    ctu = model.ctu_side(*shape[1:])
-    pictures = [CodedPicture.blank(header.step, shape, ctu, header.scaling) for header in headers]
-
-    def rows_of(n: int) -> list[Row]:
-        return _rows(model.tables, pictures[n], streams[n])
-
-    run_pictures(len(pictures), rows_of, pictures[0].ctus[2], CHUNK // ctu)
-    return headers, pictures
+def with_exact_ends(alpha: Tensor, kinds: Tensor, bits: int) -> Tensor:
+    peak = peak_of(bits)
+    return alpha.clamp(1, peak - 1).masked_fill(kinds == CLEAR, 0).masked_fill(kinds > SOFT, peak)
 
 
-def _rows(tables: Tables, picture: CodedPicture, streams: Sequence[bytes]) -> list[Row]:
-    """Each row of CTUs is two rows of work: one thread may parse it while another rebuilds it."""
-    planes, rows, columns = picture.ctus
-    readers = syntax.readers(tables, picture, streams)
-    reconstructor = for_each_thread(partial(Reconstructor.new, tables, picture))
+def decode_pictures(pictures: Sequence[Layers], shape: Shape, bits: int, model: Model) -> Tensor:
+    """Their transformed layers are decoded as one batch."""
+    parts = {n: part for n, one in enumerate(pictures) if (part := one.transformed_part(bits))}
+    if len(parts) == len(pictures):
+        images = transformed.decode(list(parts.values()), shape, model)
+    else:
+        images = torch.zeros(len(pictures), *shape, dtype=working_type(bits), device=model.device)
+        if parts:
+            images[list(parts)] = transformed.decode(list(parts.values()), shape, model)
+    for image, picture in zip(images, pictures, strict=True):
+        if picture.screen is not None or picture.base == Base.PREDICTED:
+            image.copy_(torch.from_numpy(_with_exact_layers(image, picture, peak_of(bits))))
+    return images
 
-    def rebuild(plane: int, row: int, start: int, stop: int) -> None:
-        reconstruct_ctus(reconstructor(), plane, row, start, stop)
 
-    work: list[Row] = []
-    latest: dict[int, int] = {}  # for each stream, the last row that it parses so far
-    for plane, row in product(range(planes), range(rows)):
-        stream, parsing = row % len(readers), len(work)
-        to_parse = [Need(latest[stream], lead=columns)] if stream in latest else []
-        to_rebuild = [Need(parsing, lead=0)]
-        if row > 0:
-            to_parse.append(Need(parsing - 2, lead=1))
-            to_rebuild.append(Need(parsing - 1, lead=1))
-        if plane > 0:  # for chroma from luma
-            to_rebuild.append(Need(2 * row + 1, lead=0))
-        work.append(Row(partial(syntax.code_ctus, readers[stream], plane, row), to_parse))
-        work.append(Row(partial(rebuild, plane, row), to_rebuild))
-        latest[stream] = parsing
-    return work
+def read_screen(picture: Layers, shape: Shape, peak: int) -> Screen | None:
+    if picture.screen is None:
+        return None
+    return Screen.read(Reader(picture.screen, "a screen layer"), shape, peak)
+
+
+def _with_exact_layers(image: Tensor, picture: Layers, peak: int) -> np.ndarray:
+    shape = len(image), image.shape[1], image.shape[2]
+    screen = read_screen(picture, shape, peak)
+    if picture.base == Base.PREDICTED:
+        reader = Reader(picture.below, "a predicted layer")
+        samples = read_predicted(reader, shape, peak, screen.modes if screen else None)
+    else:
+        samples = image.cpu().int().contiguous().numpy()
+    if screen is not None:
+        screen.paint(samples)
+    return samples
 
 
 def step(payload: Payload, shape: Shape) -> None:

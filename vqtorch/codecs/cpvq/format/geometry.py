@@ -19,6 +19,9 @@ UNIT = SIDES[0]
 SMALL_CTU, LARGE_CTU = SIDES[-2:]
 _CTU_UNITS = LARGE_CTU // UNIT  # along a side
 
+LOG2_CELL = 4
+CELL = 1 << LOG2_CELL  # the side of what a screen layer codes in one mode
+
 
 class Block(NamedTuple):
     """Any node of a quadtree."""

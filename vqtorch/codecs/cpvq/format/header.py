@@ -1,4 +1,4 @@
-"""The fields at the start of a payload, and the range-coded streams that follow them."""
+"""The fields at the start of a transformed layer, and the range-coded streams that follow them."""
 
 import math
 import struct
@@ -14,6 +14,8 @@ from vqtorch.codecs.cpvq.format.colour import ColourTransform
 from vqtorch.codecs.cpvq.format.post_filter.constants import FILTER_CELL
 from vqtorch.codecs.cpvq.format.quantization import KNOTS, Scaling
 from vqtorch.errors import FormatError
+
+_MAX_GAIN = 1 << 17
 
 
 class Tools(IntFlag):
@@ -31,11 +33,13 @@ class Header(NamedTuple):
     scaling: Scaling
     filter_map: np.ndarray | None = None  # bool, for each cell: whether it is filtered. None: all.
 
-    def payload(self, streams: Sequence[bytes], least_version: int) -> Payload:
+    def payload(self, streams: Sequence[bytes], least_version: int, bits: int = 8) -> Payload:
         """In the lowest version that can hold it."""
         planes = len(self.strengths)
         fields = self.step, *self.strengths, *self.colour.means, *self.colour.matrix
         data = struct.pack(f"<H{planes}B{planes}B{planes**2}h", *fields)
+        if bits > 8:
+            data += struct.pack("<HI", self.colour.low, self.colour.gain)
 
         optional = {}
         if self.scaling != Scaling.flat(planes):
@@ -50,7 +54,7 @@ class Header(NamedTuple):
         version = 2 if optional else least_version
         if version >= 2:
             data += bytes([sum(optional)]) + b"".join(optional.values())
-        return Payload(data + b"".join(streams), version)
+        return Payload(data + b"".join(streams), version, bits)
 
     @classmethod
     def unpack(cls, payload: Payload, shape: Shape) -> tuple["Header", list[bytes]]:
@@ -60,8 +64,10 @@ class Header(NamedTuple):
         step = reader.number("H")
         strengths = reader.numbers("B", planes)
         colour = ColourTransform(reader.numbers("B", planes), reader.numbers("h", planes**2))
+        if payload.bits > 8:
+            colour = colour._replace(low=reader.number("H"), gain=reader.number("I"))
         tools = reader.number("B") if payload.version >= 2 else 0
-        if step == 0 or tools > sum(Tools):
+        if step == 0 or tools > sum(Tools) or colour.gain > _MAX_GAIN:
             raise FormatError("damaged: the payload's header is not valid")
 
         scaling = Scaling.flat(planes)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from vqtorch.codebooks.sampling import Reservoir
+from vqtorch.codecs.cpvq.encoder.tunes import ROUNDING_ERROR
 from vqtorch.codecs.cpvq.format import syntax
 from vqtorch.codecs.cpvq.format.constants import SAMPLE_SCALE
 from vqtorch.codecs.cpvq.format.model import Model
@@ -24,7 +25,6 @@ FILTER_CROPS = 8000
 
 SAMPLES_FOR_A_NODE = 10  # to size a log, with headroom: a full quadtree has one for every 12
 ORIENTATIONS = 8
-ROUNDING_ERROR = 1 / 12  # the MSE that whole grey levels add
 
 
 class Collection:

@@ -19,6 +19,7 @@ from vqtorch.codecs.cpvq.format.picture import ACTIVITY, ALPHA, LOG2_SIZE, Coded
 from vqtorch.io.datasets import Portion
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import split_alpha, to_grey
+from vqtorch.transforms.depth import peak_of, working_type
 
 # A low quality gives few blocks, and matters as much. So more tiles are coded at those: the range
 # is crossed as a uniform number to the power SKEW.
@@ -40,7 +41,7 @@ GREY_SHARE = 0.1
 SUBSAMPLED_SHARE = 0.15  # their chroma has been through 4:2:0
 ZOOMED_SHARE, MAX_ZOOM = 0.15, 2.4
 SHRUNK_SHARE, MAX_SHRINKING = 0.5, 2.5  # of the images that are large enough
-GRAINY_SHARE, MAX_GRAIN = 0.15, 2.25  # in grey levels
+GRAINY_SHARE, MAX_GRAIN = 0.15, 2.25  # in the image's levels
 
 
 class Blocks(NamedTuple):
@@ -113,17 +114,20 @@ def coded_tiles(
     """
 
     def coded(image: Tensor) -> CodedTile:
-        view = _random_view(split_alpha(image)[0], side, model.sides[-1], random)
-        source = tunes.for_psnr(view, model.ctu_side(*view.shape[1:]))
+        view = _random_view(split_alpha(image)[0], side, model.sides[-1], images.bits, random)
+        source = tunes.source(view, model.ctu_side(*view.shape[1:]), "psnr", images.bits)
         whole_ctus = source._replace(size=(source.planes.shape[1], source.planes.shape[2]))
         lowest, highest = QUALITIES
         quality = lowest + (highest - lowest) * float(torch.rand(1, generator=random)) ** SKEW
-        return CodedTile(source.planes, search([whole_ctus], step_of(quality), model, EFFORT)[0])
+        return CodedTile(
+            source.planes, search([whole_ctus], source.step(quality), model, EFFORT)[0]
+        )
 
     due = 1 - float(torch.rand(1, generator=random))
     done = 0
     claims = 0.0  # of the images so far
-    for seen, image in enumerate(images, 1):
+    for seen, stored in enumerate(images, 1):
+        image = stored.to(working_type(images.bits))
         claim = max(math.sqrt(image[0].numel()) / side, 1) * (
             DRAWING_SHARE if _is_drawing(image) else 1
         )
@@ -139,7 +143,7 @@ def _is_drawing(image: Tensor) -> bool:
     return bool((rows[..., 1:] == rows[..., :-1]).all(0).float().mean() > DRAWING_FLATNESS)
 
 
-def _random_view(image: Tensor, side: int, ctu: int, random: torch.Generator) -> Tensor:
+def _random_view(image: Tensor, side: int, ctu: int, bits: int, random: torch.Generator) -> Tensor:
     """A part of at most `side` by `side`, in whole CTUs if it is that large, in any orientation."""
     for_colour, for_zoom, for_grain, y, x, turn = torch.rand(6, generator=random).tolist()
     zoom = 1 + (MAX_ZOOM - 1) * max(for_zoom - (1 - ZOOMED_SHARE), 0) / ZOOMED_SHARE
@@ -163,7 +167,12 @@ def _random_view(image: Tensor, side: int, ctu: int, random: torch.Generator) ->
         grain = torch.randn(view.shape[1:], generator=random).to(view.device)
         view = view + MAX_GRAIN / GRAINY_SHARE * for_grain * grain
     height, width = (max(n - n % ctu, min(n, ctu)) for n in view.shape[1:])
-    return blocks.orient(view[:, :height, :width], int(8 * turn)).round().clamp(0, 255).byte()
+    return (
+        blocks.orient(view[:, :height, :width], int(8 * turn))
+        .round()
+        .clamp(0, peak_of(bits))
+        .to(working_type(bits))
+    )
 
 
 def _with_subsampled_chroma(view: Tensor) -> Tensor:

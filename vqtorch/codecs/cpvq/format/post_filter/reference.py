@@ -174,7 +174,7 @@ def strips(whole: Tile, device: torch.device) -> Iterator[tuple[slice, Tensor, T
         yield rows, whole.samples[:, :, rows].to(device), steps
 
 
-def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header]) -> Tensor:
+def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header], bits: int = 8) -> Tensor:
     """float64 holds every sum."""
     strengths = correction.new_tensor([header.strengths for header in headers], dtype=torch.float64)
     parts = []
@@ -182,5 +182,5 @@ def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header]) -> Ten
         gains = strengths[..., None, None] / (1 << c.GAIN_BITS) * steps
         filtered = (correction[:, :, rows] * gains).add_(0.5).floor_().add_(samples)
         filtered.clamp_(-MAX_SAMPLE, MAX_SAMPLE)
-        parts.append(colour.to_images([header.colour for header in headers], filtered))
+        parts.append(colour.to_images([header.colour for header in headers], filtered, bits))
     return torch.cat(parts, 2)

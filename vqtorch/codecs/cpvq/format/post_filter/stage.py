@@ -82,9 +82,11 @@ def _widened(units: Tensor, margin: int) -> Tensor:
     return functional.max_pool2d(units.float(), 2 * margin + 1, 1, margin).bool()
 
 
-def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header]) -> Tensor:
-    """Add the correction and undo the colour transforms: uint8 [N, C, 4R, 4C]."""
-    return _backend(correction.device).to_pixels(whole, correction, headers)
+def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header], bits: int = 8) -> Tensor:
+    """Add the correction and undo the colour transforms: [N, C, 4R, 4C]."""
+    if correction.is_cpu and bits == 8:
+        return cpu.to_pixels(whole, correction, headers)
+    return reference.to_pixels(whole, correction, headers, bits)
 
 
 def _backend(device: torch.device) -> ModuleType:

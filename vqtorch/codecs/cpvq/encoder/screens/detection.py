@@ -1,0 +1,31 @@
+"""Which pictures may gain from a screen layer. It is batched, and costs a photograph little."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vqtorch.codecs.cpvq.format.geometry import CELL
+
+# A drawn cell has strong edges, and yet many pixels that are just as their neighbours.
+LEAST_FLAT_SHARE = 0.35
+LEAST_CONTRAST = 1 / 8  # of the peak
+LEAST_DRAWN_SHARE = 0.04  # of the cells that have such edges
+MOSTLY_FLAT = 0.6  # of all the pixels
+
+
+def look_drawn(images: Tensor, peak: int) -> list[bool]:
+    """For each of [B, C, H, W]."""
+    flat = torch.ones_like(images[:, :1], dtype=torch.bool)
+    flat[..., 1:] &= (images[..., 1:] == images[..., :-1]).all(1, keepdim=True)
+    flat[..., 1:, :] &= (images[..., 1:, :] == images[..., :-1, :]).all(1, keepdim=True)
+    flat_shares = functional.avg_pool2d(flat.float(), CELL, ceil_mode=True)
+
+    green = images[:, images.shape[1] // 2, None].float()
+    highest, negated_lowest = (
+        functional.max_pool2d(x, CELL, ceil_mode=True) for x in (green, -green)
+    )
+    has_edges = highest + negated_lowest > LEAST_CONTRAST * peak
+    drawn = has_edges & (flat_shares >= LEAST_FLAT_SHARE)
+    enough = drawn.sum((1, 2, 3)) > LEAST_DRAWN_SHARE * has_edges.sum((1, 2, 3))
+    found: list[bool] = (enough | (flat_shares.mean((1, 2, 3)) > MOSTLY_FLAT)).tolist()
+    return found
