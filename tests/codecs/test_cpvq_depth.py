@@ -62,9 +62,10 @@ def test_a_narrow_range_is_coded_as_finely_as_a_wide_one():
 def test_lossless_takes_the_files_depth_and_gives_it_back(cli, tmp_path, channels, suffix):
     samples = as_array(deep_scene(channels))
     (source := tmp_path / "a.png").write_bytes(imagecodecs.png_encode(samples))
-    assert cli("encode", source, "-o", packed := tmp_path / "a.vq", "--lossless").err == ""
+    packed, out = tmp_path / "a.vq", tmp_path / f"b{suffix}"
+    assert cli("encode", source, "-o", packed, "--lossless").err == ""
     assert json.loads(cli("info", packed, "--json").out)["bits"] == 16
-    assert cli("decode", packed, "-o", out := tmp_path / f"b{suffix}").code == 0
+    assert cli("decode", packed, "-o", out).code == 0
     found = imagecodecs.png_decode(out.read_bytes()) if suffix == ".png" else tifffile.imread(out)
     assert np.array_equal(np.atleast_3d(found), samples)
 
@@ -79,9 +80,10 @@ def test_twelve_bits_and_a_profile_survive_a_16_bit_file(cli, tmp_path, suffix):
         tiff(as_array(image), photometric="rgb", iccprofile=profile)
     )
     flags = "--lossless", "--bits", 12, "--range", "0:4095"
-    assert cli("encode", source, "-o", packed := tmp_path / "a.vq", *flags).code == 0
+    packed, out = tmp_path / "a.vq", tmp_path / f"b{suffix}"
+    assert cli("encode", source, "-o", packed, *flags).code == 0
     assert np.array_equal(vqtorch.decode(packed), image)
-    assert cli("decode", packed, "-o", out := tmp_path / f"b{suffix}").code == 0
+    assert cli("decode", packed, "-o", out).code == 0
     with pytest.warns(vqtorch.Notice, match="scaled to 12 bits"):
         pixels, known = read_picture(out, Reading(bits=12))
     assert np.array_equal(pixels, image) and known.profile == profile

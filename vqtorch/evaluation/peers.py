@@ -122,7 +122,7 @@ def _deep_jpeg2000(image: Tensor, psnr: float) -> bytes:
     import imagecodecs
 
     options: dict[str, Any] = {"codecformat": "j2k", "reversible": False, "mct": len(image) > 1}
-    return bytes(imagecodecs.jpeg2k_encode(_samples(image), psnr, planar=False, **options))
+    return bytes(imagecodecs.jpeg2k_encode(_samples(image), round(psnr), planar=False, **options))
 
 
 def _from_deep(name: str, data: bytes, channels: int) -> Tensor:

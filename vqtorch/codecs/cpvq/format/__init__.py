@@ -1,7 +1,7 @@
 """All that a `cpvq` decoder needs. docs/cpvq-format.md is its specification.
 
-Start at `decoder.py`. `layers.py` takes a payload apart into pictures and their layers. `exact/` has
-the two that lose nothing. For the third, `transformed.py` calls these stages in order:
+Start at `decoder.py`. `layers.py` takes a payload apart into pictures and their layers. `exact/`
+has the two that lose nothing. For the third, `transformed.py` calls these stages in order:
 
 - `header.py`: the step, the filter's strengths, the colour transform, and version 2's fields.
 - `syntax.py`: parsing. It codes the bins of `binarization.py` with the probabilities that

@@ -41,11 +41,11 @@ class Cell(NamedTuple):
     references: Tensor  # [N, B]
     noise: Tensor  # [N, 1]: the cost model's NOISE, at each block's step
     weights: Tensor  # [N, 1]
-    count: int  # of its blocks in all the processes
+    total: int  # the number of its blocks, in all the processes
     group: ProcessGroup
 
-    def take(self, rows: Tensor, count: int) -> "Cell":
-        return Cell._make([*(tensor[rows] for tensor in self[:4]), count, self.group])
+    def take(self, rows: Tensor, total: int) -> "Cell":
+        return Cell._make([*(tensor[rows] for tensor in self[:4]), total, self.group])
 
     def residuals(self, mode: Mode) -> Tensor:
         """[N, M]: under the KLT."""
@@ -75,8 +75,8 @@ def fit(cell: Cell, mode: Mode) -> Mode:
 
     both = torch.cat([spectra[:, order[:size]], cell.references * factors], 1)
     moments = cell.group.sum((both.T @ both).double())
-    predictor, covariance = _ridge_regression(moments, size, area, cell.count)
-    shrinkage = SHRINKAGE * size / (SHRINKAGE * size + cell.count)
+    predictor, covariance = _ridge_regression(moments, size, area, cell.total)
+    shrinkage = SHRINKAGE * size / (SHRINKAGE * size + cell.total)
     covariance = covariance.lerp(covariance.diagonal().diag(), shrinkage)
     variances, basis = torch.linalg.eigh(covariance)  # in rising order
     variances = torch.cat([variances.flip(0).float(), energies[size:]]).clamp_min(0)
@@ -103,7 +103,7 @@ def _ridge_regression(moments: Tensor, size: int, area: int, count: int) -> tupl
 
 def polish(cell: Cell, mode: Mode, rate: float) -> Mode:
     """Newton steps, shortened by `rate`. Short steps on many samples average their noise out."""
-    rate *= cell.count / (cell.count + CAUTION * len(mode.predictor))
+    rate *= cell.total / (cell.total + CAUTION * len(mode.predictor))
     for _ in range(POLISHING_STEPS):
         mode = mode._replace(predictor=mode.predictor + rate * _predictor_step(cell, mode))
         rotation = torch.linalg.matrix_exp(rate * _rotation_step(cell, mode))
@@ -113,18 +113,18 @@ def polish(cell: Cell, mode: Mode, rate: float) -> Mode:
 
 def _predictor_step(cell: Cell, mode: Mode) -> Tensor:
     """Each KLT coefficient has its own weights. They share a Hessian, but not a step length."""
-    total, references = cell.group.sum, cell.references
+    add_up, references = cell.group.sum, cell.references
     residuals = cell.residuals(mode)
     slopes = cell.slopes(mode, residuals)
-    slopes *= cell.count / total(slopes.sum(0))
+    slopes *= cell.total / add_up(slopes.sum(0))
     shared = slopes[:, :LEADING].mean(1, keepdim=True)
-    sums = total(references.T @ torch.cat([slopes * residuals, shared * references], 1)).double()
+    sums = add_up(references.T @ torch.cat([slopes * residuals, shared * references], 1)).double()
     gradient, hessian = sums.tensor_split([len(mode.transform)], 1)
 
-    noise = total((shared * residuals.square()).sum()) / (cell.count * len(mode.order))
-    ridge = RIDGE * len(hessian) * noise + LEAST_RIDGE * cell.count
+    noise = add_up((shared * residuals.square()).sum()) / (cell.total * len(mode.order))
+    ridge = RIDGE * len(hessian) * noise + LEAST_RIDGE * cell.total
     directions = torch.linalg.solve(hessian + ridge * torch.eye(len(hessian)).to(hessian), gradient)
-    curvatures = total((slopes * (references @ directions.float()).square()).sum(0))
+    curvatures = add_up((slopes * (references @ directions.float()).square()).sum(0))
     curvatures = curvatures + ridge * directions.square().sum(0)
     lengths = (directions * gradient).sum(0) / (curvatures + TINY)
     step: Tensor = (directions * lengths).float() @ mode.transform
@@ -153,6 +153,6 @@ def halve(cell: Cell, mode: Mode) -> Tensor:
     scales = (mode.magnitudes[:LEADING].square() + cell.noise).sqrt()
     shapes = torch.nn.functional.normalize(cell.residuals(mode)[:, :LEADING] / scales, dim=1)
     products = (shapes[:, :, None] * shapes[:, None]).flatten(1)
-    products -= cell.group.sum(products.sum(0)) / cell.count
+    products -= cell.group.sum(products.sum(0)) / cell.total
     axes = torch.linalg.eigh(cell.group.sum(products.T @ products).double()).eigenvectors
     return products @ cell.group.broadcast(axes[:, -1].float()) > 0

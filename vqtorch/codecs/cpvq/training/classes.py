@@ -231,8 +231,8 @@ def if_proven(improve: Improve) -> Improve:
 
     def cautious(cell: Cell, mode: Mode) -> Mode:
         held = torch.arange(len(cell.spectra), device=cell.spectra.device) % HELD_OUT == 0
-        held_count = cell.count // HELD_OUT
-        proposed = improve(cell.take(~held, cell.count - held_count), mode)
+        held_count = cell.total // HELD_OUT
+        proposed = improve(cell.take(~held, cell.total - held_count), mode)
         test = cell.take(held, held_count)
         return proposed if test.cost(proposed) < test.cost(mode) else mode
 

@@ -69,21 +69,18 @@ class FloatFilter(nn.Module):
             gate_biases.add_(_FIRST_GATE)
 
     def forward(self, details: Tensor, side_info: Tensor) -> Tensor:
-        analysis, mixing, *residual, gating = self.layers
+        analysis, residual = self.layers[0], list(self.layers)[2:-1]
         features = analysis(details)
         # Only the upper bound matters. The lower is below 0, to let the gradient pass there.
         magnitudes = functional.hardtanh(features.abs(), -1, c.MAX_FEATURE / c.ONE)
-        of_magnitudes, of_side_info = mixing.weight.tensor_split([features.shape[1]], 1)
-        trunk = _pointwise(magnitudes, of_magnitudes) + _pointwise(
-            side_info, of_side_info, mixing.bias
-        )
-        trunk = trunk.relu_()
+        (mixing, mixing_biases), *_, gating = self._weights_and_biases()[1:-1]
+        of_magnitudes, of_side_info = mixing.tensor_split([features.shape[1]], 1)
+        trunk = _pointwise(magnitudes, of_magnitudes)
+        trunk = (trunk + _pointwise(side_info, of_side_info, mixing_biases)).relu_()
         for first, second in zip(residual[::2], residual[1::2], strict=True):
             trunk = (trunk + second(first(trunk).relu_())).relu_()
         clipped = functional.hardtanh(features, -c.MAX_NOISE / c.ONE, c.MAX_NOISE / c.ONE)
-        noise = clipped * functional.hardtanh(
-            _pointwise(trunk, gating.weight, gating.bias), 0, c.MAX_GATE / c.ONE
-        )
+        noise = clipped * functional.hardtanh(_pointwise(trunk, *gating), 0, c.MAX_GATE / c.ONE)
         return self.to_correction(noise) * (c.ONE / c.GATE_ONE / _FINER_OUTPUT)
 
     def _weights_and_biases(self) -> list[tuple[Tensor, Tensor]]:

@@ -67,7 +67,7 @@ class CodedTile:
             blocks.orient(x, orientation).contiguous() for x in (self.source, reconstructed)
         )
         units = blocks.orient(torch.from_numpy(self.picture.units).movedim(3, 1), orientation)
-        grid = patches.Grid(*units.shape[2:], self.picture.ctu)
+        grid = patches.Grid(units.shape[2], units.shape[3], self.picture.ctu)
         for plane, log2_size in product(
             range(len(source)), range(MIN_LOG2_SIZE, self.picture.log2_ctu + 1)
         ):

@@ -216,7 +216,7 @@ class Chooser:
         data, _ = screen.write(self._peak)
         layers, samples = Layers(Base.NONE, screen=data), np.zeros(self._samples.shape, np.int32)
         if not screen.covers():
-            shown = torch.from_numpy(by_pixel(screen.modes == BELOW, *samples.shape[1:]))
+            shown = torch.from_numpy(by_pixel(screen.modes == BELOW, *screen.indices.shape))
             filled = inpainting.fill(self._image, shown.to(self._image.device))
             (below,) = TransformEncoder([filled], self._options)(quality)
             layers = Layers.transformed(below.payload, data)

@@ -9,8 +9,9 @@ import numpy as np
 from vqtorch.bitstream import ranges
 from vqtorch.bitstream.fields import Reader, sized, varint
 from vqtorch.codecs import Shape
-from vqtorch.codecs.cpvq.format.exact import cells, indices, predicted
-from vqtorch.codecs.cpvq.format.exact.indices import BELOW, COPY, MARGIN, PALETTE
+from vqtorch.codecs.cpvq.format.exact import cells, predicted
+from vqtorch.codecs.cpvq.format.exact.indices import BELOW, COPY, MARGIN, PALETTE, code_indices
+from vqtorch.codecs.cpvq.format.exact.indices import Coder as IndexCoder
 from vqtorch.codecs.cpvq.format.geometry import CELL
 from vqtorch.errors import FormatError
 from vqtorch.kernels.threads import run_parts
@@ -185,15 +186,15 @@ class Screen(NamedTuple):
             else screen._replace(indices=coder.indices[MARGIN:, MARGIN:-MARGIN])
         )
 
-    def _code(self, stream: ranges.Stream, background: int) -> indices.Coder | None:
+    def _code(self, stream: ranges.Stream, background: int) -> IndexCoder | None:
         cells.code_cells(stream, self.modes, self.vectors, cells.new_counters())
         if not (self.modes == PALETTE).any():
             return None
         if not self.palette.size:
             raise FormatError("damaged: it has cells for a palette, and no palette")
         framed = np.pad(self.indices, [(MARGIN, 0), (MARGIN, MARGIN)], constant_values=background)
-        coder = indices.Coder.new(stream, self.palette.shape[1], framed, self.modes, self.vectors)
-        indices.code_indices(coder)
+        coder = IndexCoder.new(stream, self.palette.shape[1], framed, self.modes, self.vectors)
+        code_indices(coder)
         return coder
 
     def covers(self) -> bool:

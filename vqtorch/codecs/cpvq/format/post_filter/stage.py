@@ -73,9 +73,8 @@ def _tiles(whole: Tile, margin: int, threads: int) -> list[tuple[Span, Span, Spa
     for_a_thread = math.isqrt(count * rows * columns // threads)
     side = min(max(for_a_thread, LEAST_TILE_UNITS), TILE_UNITS)
     together = max(side**2 // (rows * columns), 1)
-    return list(
-        product(spans(count, together, 0), *(spans(n, side, margin) for n in (rows, columns)))
-    )
+    down, across = spans(rows, side, margin), spans(columns, side, margin)
+    return list(product(spans(count, together, 0), down, across))
 
 
 def _widened(units: Tensor, margin: int) -> Tensor:
