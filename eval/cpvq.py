@@ -11,7 +11,6 @@ from unittest import mock
 import numpy as np
 import torch
 from common import HERE, folder, grey, in_parallel, large_picture, peak_megabytes, publish, race
-from PIL import Image
 from scipy.interpolate import PchipInterpolator
 
 import vqtorch
@@ -25,7 +24,7 @@ from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.evaluation import contenders
 from vqtorch.evaluation.metrics import bd_rate, psnr
 from vqtorch.io import checkpoints
-from vqtorch.io.images import as_picture, to_pillow
+from vqtorch.io.images import to_pillow
 
 QUALITIES = (30, 44, 58, 72)
 LOOKS_SCORES = (50, 90)  # the range of SSIMULACRA2 that counts
@@ -34,7 +33,10 @@ LOOKS_SETTINGS = {
     "avif-iq": (28, 48, 68, 84, 94),
     "jpegxl": (20, 50, 75, 88, 97),
 }
-SET_ASIDE = (HERE.parent / "train" / "set-aside.txt").read_text().splitlines()
+SET_ASIDE, LARGE_SET_ASIDE = (
+    (HERE.parent / "train" / name).read_text().splitlines()
+    for name in ("set-aside.txt", "set-aside-large.txt")
+)
 
 
 def anchor(kind, name):
@@ -82,50 +84,40 @@ def anchors():
     """The RGB curve is that of `kodak.py`."""
     results = json.loads((HERE / "results" / "kodak.json").read_text())
     (rgb,) = (result["results"] for result in results if result["name"] == "cpvq")
-    wide = partial(ours, qualities=(15, 31, 47, 63))
+    wide, images = partial(ours, qualities=(15, 35, 55, 75)), list(map(vqtorch.read_image, kodak()))
     curves = {
         "rgb": (rgb["bpp"], rgb["psnr-rgb"]),
         "grey": mean(in_parallel(wide, list(map(grey, kodak())))),
-        "rgb, effort 1": mean(
-            in_parallel(partial(wide, effort=1), list(map(vqtorch.read_image, kodak())))
-        ),
+        "rgb, fast_decode": mean(in_parallel(partial(wide, fast_decode=True), images)),
     }
     rows = [
         {"kodak": name, "from dB": curve[1][0], "to dB": curve[1][-1]}
         | {peer: bd_rate(anchor(name.split(",")[0], peer), curve) for peer in ("avif", "webp")}
         for name, curve in curves.items()
     ]
-    others = ("bpg444", "av1-reference", "vtm")
+    others = ("bpg444", "av1-reference", "vtm", "cool-chic-5")
     return rows + [
         {"kodak": n, "avif": bd_rate(anchor("rgb", "avif"), anchor("rgb", n))} for n in others
     ]
 
 
 def unseen():
-    photographs, drawings = set_aside(False), set_aside(True)
-    enlarged = [
-        as_picture(to_pillow(x).resize((1536, 1536), Image.LANCZOS)).pixels
-        for x in photographs[1::6]
-    ]
-    images = photographs + drawings + enlarged
-    pairs = list(zip(in_parallel(avif, images), in_parallel(ours, images), strict=True))
-    small, count = len(photographs + drawings), len(photographs)
+    """Beside AVIF and beside the first model."""
     groups = {
-        "all set aside": pairs[:small],
-        "photographs": pairs[:count],
-        "drawings": pairs[count:small],
-        "enlarged": pairs[small:],
+        "photographs": set_aside(False),
+        "drawings": set_aside(True),
+        "large": [vqtorch.read_image(folder("train-large") / name) for name in LARGE_SET_ASIDE],
     }
-    return [
-        {
-            "images": name,
-            "count": len(group),
-            "BD-rate": bd_rate(*map(mean, zip(*group, strict=True))),
-            "best": min(bd_rate(*pair) for pair in group),
-            "worst": max(bd_rate(*pair) for pair in group),
-        }
-        for name, group in groups.items()
-    ]
+    rows = []
+    for name, images in groups.items():
+        coders = avif, partial(ours, model="cpvq-1"), ours
+        theirs, first, newest = (in_parallel(coder, images) for coder in coders)
+        each = list(map(bd_rate, theirs, newest))
+        rows.append(
+            {"images": name, "count": len(images), "BD-rate": bd_rate(mean(theirs), mean(newest))}
+            | {"best": min(each), "worst": max(each), "cpvq-1": bd_rate(mean(first), mean(newest))}
+        )
+    return rows
 
 
 def _by_looks(name, image):
@@ -179,20 +171,25 @@ def speed():
     peer, rows = contenders.peer("avif"), []
     for number, quality, theirs in ((5, 60, 62), (23, 47, 42)):
         image = vqtorch.read_image(kodak()[number - 1])
-        calls = {
-            effort: partial(vqtorch.encode, image, quality=quality, effort=effort)
-            for effort in (1, 2, 3)
+        encode = partial(vqtorch.encode, image)
+        calls = {f"effort {n}": partial(encode, quality=quality, effort=n) for n in (1, 2, 3)}
+        bpp = 8 * len(encode(quality=quality)) / image[0].numel()
+        others = {
+            "rate": partial(encode, bpp=round(bpp, 1)),
+            "avif": partial(peer.encode, image, theirs),
         }
-        encoding, files = race(calls | {"avif": partial(peer.encode, image, theirs)}, 1)
-        decoding, _ = race(
-            {3: partial(vqtorch.decode, files[3]), "avif": partial(peer.decode, files["avif"], 3)},
-            9,
-        )
+        encoding, files = race(calls | others, 3)
+        decoders = {
+            "decoding": partial(vqtorch.decode, files["effort 3"]),
+            "fast_decode": partial(vqtorch.decode, encode(quality=quality, fast_decode=True)),
+        }
+        decoding, _ = race(decoders | {"avif": partial(peer.decode, files["avif"], 3)}, 9)
         rows.append(
-            {"kodim": number, "bpp": 8 * len(files[3]) / image[0].numel()}
+            {"kodim": number, "bpp": bpp}
             | {"AVIF encoding s": encoding["avif"], "AVIF decoding s": decoding["avif"]}
-            | {f"effort {effort}": encoding[effort] / encoding["avif"] for effort in calls}
-            | {"decoding": decoding[3] / decoding["avif"]}
+            | {name: encoding[name] / encoding["avif"] for name in calls}
+            | {name: decoding[name] / decoding["avif"] for name in decoders}
+            | {"rate": encoding["rate"] / encoding["effort 3"]}
         )
     return rows
 

@@ -6,6 +6,7 @@ from functools import partial
 from statistics import fmean
 
 import imagecodecs
+import numpy as np
 import torch
 from common import folder, in_parallel, publish, timed
 from torch.nn import functional
@@ -83,13 +84,15 @@ def _deep(path):
     files = [vqtorch.encode(image, psnr=decibels) for decibels in DEEP_DECIBELS]
     ours = list(map(len, files)), metrics.psnr(image, vqtorch.decode(files)).tolist()
     peer = contenders.peer("jpeg2000", bits=16)
-    rates, scores = _curve(peer, image, range(38, 68, 4))
+    rates, scores = _curve(peer, image, range(38, 64, 2))
     theirs = [rate * image[0].numel() / 8 for rate in rates], scores
+    their_logs = np.interp(ours[1], scores, np.log(theirs[0]))
     exact = vqtorch.encode(image, lossless=True)
     assert vqtorch.decode(exact).equal(image)
     return {
         "image": path.stem,
         "BD-rate": metrics.bd_rate(theirs, ours),
+        "worst": 100 * float(np.expm1(np.log(ours[0]) - their_logs).max()),
         "asked for 62 dB": float(
             metrics.psnr(image, vqtorch.decode(vqtorch.encode(image, psnr=62)))
         ),

@@ -167,10 +167,10 @@ def test_the_readmes_example_runs_as_a_plain_script(method, tmp_path):
 
 def test_cpvqs_filter_is_exact_on_tensor_cores():
     random = torch.Generator().manual_seed(0)
-    x = torch.randint(-2047, 2048, (2, 9, 9), generator=random)
+    x = torch.randint(-2047, 2048, (1, 2, 9, 9), generator=random)
     weights = torch.randint(-200, 200, (3, 2, 3, 3), generator=random)
     weights[:, 0, 0, 0] = 4099  # more bits than TF32 has
     with TensorCores() as seen:
         sums = post_filter._convolve(x, post_filter.Layer(weights, weights[:, 1, 1, 1], shift=0))
-    exact = torch.conv2d(x[None], weights, weights[:, 1, 1, 1], padding=1)[0]
+    exact = torch.conv2d(x, weights, weights[:, 1, 1, 1], padding=1)
     assert seen.types == {torch.float32} and torch.equal(sums.long(), exact)

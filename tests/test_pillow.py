@@ -37,5 +37,7 @@ def test_faults_are_the_errors_that_pillow_users_catch():
 def test_what_pillow_users_may_pass():
     grey = to_pillow(scene(1, 16, 16))
     assert vqtorch.encode(grey.convert("I"), "sofm") == vqtorch.encode(grey, "sofm")
-    with pytest.raises(vqtorch.Error, match="cannot be lossless"):
-        grey.save(io.BytesIO(), "VQ", lossless=True)
+    grey.save(file := io.BytesIO(), "VQ", lossless=True)
+    assert np.array_equal(Image.open(file), grey)
+    with pytest.raises(vqtorch.Error, match="lossless"):
+        grey.save(io.BytesIO(), "VQ", codec="sofm", lossless=True)

@@ -27,6 +27,7 @@ LAYERS = [
     "optimization",
     "training",
     "distributed",
+    "depth",
     "limits",
     "checks",
     "errors",

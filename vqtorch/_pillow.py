@@ -71,7 +71,7 @@ class _Decoder(ImageFile.PyDecoder):
 
     def decode(self, buffer: Any) -> tuple[int, int]:
         from vqtorch.codecs.api import decode
-        from vqtorch.transforms.depth import rescaled
+        from vqtorch.depth import rescaled
 
         limit = max(MAX_PIXELS, self.state.xsize * self.state.ysize)  # Pillow has applied its own
         try:

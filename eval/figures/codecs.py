@@ -1,6 +1,24 @@
 """The image codecs."""
 
-from figures import bullets, cells, load, one, paragraphs, prose, show, span, table, timed_on, where
+import json
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from figures import (
+    RESULTS,
+    bullets,
+    cells,
+    load,
+    one,
+    paragraphs,
+    prose,
+    show,
+    span,
+    table,
+    timed_on,
+    where,
+)
 from vqtorch.evaluation.codec import LEAST_SSIMULACRA2
 from vqtorch.evaluation.metrics import bd_rate, quality_at
 
@@ -12,6 +30,8 @@ PEERS = {
     "avif-iq": "AVIF, `tune=iq`",
     "jpegxl": "JPEG XL",
 }
+RIVALS = {"vtm": "VTM", "cool-chic-5": "Cool-chic 5"}
+DECIBELS = (29, 31, 33, 35, 37, 39, 41, 43)
 TOOLS = {
     "classes": "one class for each size",
     "tree": "8×8 blocks only",
@@ -70,27 +90,45 @@ def kodak():
 
 def cpvq_rates():
     anchors = {row["kodak"]: row for row in load("cpvq-anchors")["anchors"]}
+    titles = {
+        "grey": "grey Kodak",
+        "rgb, fast_decode": "RGB Kodak with `fast_decode`",
+        "photographs": "{} photographs set aside from training",
+        "drawings": "{} charts and drawings set aside",
+        "large": "{} large photographs set aside, of 2 to 3 megapixels",
+    }
     rows = [
-        [title, show(anchors[name]["avif"], "%"), "", show(anchors[name]["webp"], "%")]
-        for name, title in (("grey", "grey Kodak"), ("rgb, effort 1", "RGB Kodak at effort 1"))
+        [titles[name], show(anchors[name]["avif"], "%"), "", ""]
+        for name in ("grey", "rgb, fast_decode")
     ]
-    titles = (
-        "all {} images set aside from training",
-        "their {} photographs",
-        "their {} charts and drawings",
-        "{} of the photographs, enlarged to 1536×1536",
-    )
-    for title, row in zip(titles, load("cpvq-unseen")["unseen"], strict=True):
+    for row in load("cpvq-unseen")["unseen"]:
+        title = titles[row["images"]].format(row["count"])
         extremes = ", ".join(cells(row, {"best": "%", "worst": "%"}))
-        rows.append([title.format(row["count"]), show(row["BD-rate"], "%"), extremes, ""])
-    bpg, av1, vtm = (
-        show(anchors[name]["avif"], "%") for name in ("bpg444", "av1-reference", "vtm")
+        rows.append([title, show(row["BD-rate"], "%"), extremes, show(row["cpvq-1"], "%")])
+    bpg, av1, vtm, cool_chic = (
+        show(anchors[name]["avif"], "%")
+        for name in ("bpg444", "av1-reference", "vtm", "cool-chic-5")
     )
     return paragraphs(
-        table("BD-rate | against AVIF | the best and the worst image | against WebP", rows),
+        table("BD-rate | against AVIF | the best and the worst image | against `cpvq-1`", rows),
         prose(f"""Against AVIF on RGB Kodak, BPG stands at {bpg}, the AV1 reference encoder at
-            {av1}, and VTM at {vtm}."""),
+            {av1}, VTM at {vtm}, and Cool-chic 5 at {cool_chic}. At single PSNRs, `cpvq`'s rate
+            differs from the last two's by:"""),
+        table(
+            "|".join(["", *(f"{decibels} dB" for decibels in DECIBELS)]),
+            ([title, *_rate_gaps(name)] for name, title in RIVALS.items()),
+        ),
     )
+
+
+def _rate_gaps(name):
+    theirs = json.loads((RESULTS.parent / "anchors.json").read_text())["rgb"][name]
+    log_rates = (
+        PchipInterpolator(psnrs, np.log(rates), extrapolate=False)(DECIBELS)
+        for rates, psnrs in ((theirs["bpp"], theirs["psnr"]), curve("cpvq"))
+    )
+    gaps = 100 * np.expm1(-np.subtract(*log_rates))
+    return ["" if np.isnan(gap) else show(gap, "%") for gap in gaps]
 
 
 def cpvq_looks():
@@ -103,20 +141,23 @@ def cpvq_looks():
 
 
 def cpvq_costs():
-    columns = dict.fromkeys(("effort 1", "effort 2", "effort 3", "decoding"), ".1f")
+    columns = dict.fromkeys(("effort 1", "effort 2", "effort 3", "decoding", "fast_decode"), ".1f")
+    speed = load("cpvq-speed")["speed"]
     rows = [
         [
             f"kodim{row['kodim']:02} at {row['bpp']:.2f} bpp",
             f"{row['AVIF encoding s']:.2f} s, {1000 * row['AVIF decoding s']:.0f} ms",
             *cells(row, columns),
         ]
-        for row in load("cpvq-speed")["speed"]
+        for row in speed
     ]
     tiles = {row["job"]: row["ratio"] for row in load("cpvq-tiles")["tiles"]}
     encoding, decoding = load("cpvq-memory")["memory"][0].values()
     return paragraphs(
-        table("| AVIF: encoding, decoding | effort 1 | 2 | 3 | decoding", rows),
-        prose(f"""As a batch of 384 tiles of 32×32, kodim05 takes {tiles["encoding"]:.1f} times
+        table("| AVIF: encoding, decoding | effort 1 | 2 | 3 | decoding | `fast_decode`", rows),
+        prose(f"""Asking for a rate takes {span((row["rate"] for row in speed), ".1f")} times as long
+            as a fixed quality.
+            As a batch of 384 tiles of 32×32, kodim05 takes {tiles["encoding"]:.1f} times
             as long to encode, and {tiles["decoding"]:.1f} times as long to decode.
             {timed_on("cpvq-speed")} On a 24-megapixel picture, the command peaks at
             {encoding:,.0f} MB to encode, and {decoding:,.0f} MB to decode."""),
@@ -134,6 +175,33 @@ def cpvq_tools():
         prose(f"""Adapting to the {adapted["trained on"]} charts and drawings that were not set
             aside, with `--init cpvq --tiles 12`, saves {-adapted["BD-rate"]:.1f}% of the bits on
             the {adapted["unseen"]} that were."""),
+    )
+
+
+def cpvq_screens():
+    rows = load("exact-screens")["screens"]
+    return table(
+        "|".join(row["image"] for row in rows), [[show(row["BD-rate"], "%") for row in rows]]
+    )
+
+
+def cpvq_lossless():
+    titles = {"cpvq": "`cpvq`", "webp": "WebP", "jpegxl": "JPEG XL", "png": "PNG"}
+    columns = {"bpp": ".3f", "encoding s": ".2f", "decoding s": ".2f"}
+    results = load("exact-lossless")["lossless"]
+    rows = (
+        [title, *(cell for row in where(results, codec=name) for cell in cells(row, columns))]
+        for name, title in titles.items()
+    )
+    header = "| Kodak: bpp | encoding, s | decoding, s | screens: bpp | encoding, s | decoding, s"
+    return paragraphs(table(header, rows), timed_on("exact-lossless"))
+
+
+def cpvq_deep():
+    columns = {"BD-rate": "%", "worst": "%", "asked for 62 dB": ".2f", "lossless bpp": ".1f"}
+    return table(
+        "| BD-rate against JPEG 2000 | at the worst PSNR | dB for `psnr=62` | lossless, bpp",
+        ([row["image"], *cells(row, columns)] for row in load("exact-deep")["deep"]),
     )
 
 

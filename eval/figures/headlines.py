@@ -67,5 +67,4 @@ def limits():
         {first_encode["seconds"]:.0f} s, and the first decode {first_decode["seconds"]:.0f}.""",
         f"""The video coder needs {span(x264, ".1f")} times the bits of x264, and encodes
         {fps["encoding"]:.0f} CIF frames a second.""",
-        "Images are coded at 8 bits a channel.",
     )

@@ -14,8 +14,8 @@ def cut_out():
 
 
 def soft():
-    alpha = (1.5 * scene(1, 128, 160, seed=3).float() - 60).clamp(0, 255).byte()
-    return torch.cat([scene(3, 128, 160), alpha])
+    alpha = (1.5 * scene(1, 160, 192, seed=3).float() - 60).clamp(0, 255).byte()
+    return torch.cat([scene(3, 160, 192), alpha])
 
 
 def test_hidden_colours_cost_no_more_than_if_they_were_zeroed():
@@ -36,8 +36,11 @@ def test_hidden_colours_cost_no_more_than_if_they_were_zeroed():
 def test_lossy_alpha_meets_a_rate_and_keeps_its_ends():
     image = soft()
     data = vqtorch.encode(image, bpp=1, alpha="lossy")
-    alpha = vqtorch.decode(data)[3]
-    assert 0.97 < 8 * len(data) / alpha.numel() <= 1 and psnr(image[3], alpha) > 28
+    decoded = vqtorch.decode(data)
+    alpha, visible = decoded[3], image[3] > 0
+    assert 0.97 < 8 * len(data) / alpha.numel() <= 1
+    of_colours = psnr(image[:3, visible], decoded[:3, visible])
+    assert psnr(image[3], alpha) == pytest.approx(of_colours, abs=3)
     for end in (0, 255):
         assert (image[3] == end).any() and (alpha == end).equal(image[3] == end)
 

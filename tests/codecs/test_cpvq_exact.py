@@ -18,7 +18,6 @@ from vqtorch.codecs import api
 from vqtorch.codecs.cpvq.encoder.screens import copies, detection
 from vqtorch.codecs.cpvq.format.exact import cells, layers, predicted
 from vqtorch.codecs.cpvq.format.exact.indices import COPY
-from vqtorch.evaluation.metrics import bd_rate
 from vqtorch.io import checkpoints
 from vqtorch.io.images import as_picture, to_pillow
 
@@ -135,14 +134,12 @@ def test_a_stretched_image_costs_little_more_than_its_original():
 
 
 def test_text_takes_far_fewer_bits_than_as_a_photograph(monkeypatch):
-    def curve():
-        files = [vqtorch.encode(image, quality=quality, effort=1) for quality in (5, 20, 35)]
-        return list(map(len, files)), vqtorch.metrics.psnr(image, vqtorch.decode(files)).tolist()
-
     image = page(160, 200)
-    with_screen = curve()
+    with_screen = vqtorch.encode(image, quality=20)
     monkeypatch.setattr(detection, "look_drawn", lambda *_: [False])
-    assert bd_rate(curve(), with_screen) < -50
+    monkeypatch.setattr(detection, "have_few_colours", lambda *_: [False])
+    twice_as_large = vqtorch.encode(image, size=2 * len(with_screen))
+    assert psnr(image, vqtorch.decode(with_screen)) > psnr(image, vqtorch.decode(twice_as_large))
 
 
 def test_a_page_with_photographs_gets_every_mode():
@@ -167,9 +164,20 @@ def test_few_colours_never_take_more_than_without_loss(quality):
     assert len(vqtorch.encode(two_level, quality=quality)) < size_as(two_level.bool(), "PNG")
 
 
+@pytest.mark.parametrize("colours", [4, 200])
+def test_a_dithered_picture_is_coded_by_its_palette(colours):
+    photograph = to_pillow(as_picture(skimage.data.chelsea()).pixels[:, 60:188, 120:248])
+    dithered = photograph.quantize(palette=photograph.quantize(colours))
+    dithered.save(png := io.BytesIO(), "PNG")
+    image = as_picture(dithered.convert("RGB")).pixels
+    exact = vqtorch.encode(image, lossless=True)
+    assert len(vqtorch.encode(image, quality=100)) <= len(exact) < png.tell()
+
+
 def test_photographs_are_not_taken_for_drawings():
     for photograph in (skimage.data.chelsea, skimage.data.coffee, skimage.data.astronaut):
-        assert detection.look_drawn(as_picture(photograph()).pixels[None], 255) == [False]
+        images = as_picture(photograph()).pixels[None]
+        assert detection.look_drawn(images, 255) == detection.have_few_colours(images) == [False]
 
 
 def test_a_batch_may_mix_drawings_and_photographs():

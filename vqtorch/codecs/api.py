@@ -19,6 +19,7 @@ from vqtorch.bitstream.container import FIRST_VERSION, Container
 from vqtorch.boundary import public
 from vqtorch.codecs import models
 from vqtorch.codecs.rate import Estimators, Target, Trial
+from vqtorch.depth import peak_of, stored_type, working_type
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import ImageLike, Picture, as_picture, is_uint16
@@ -27,7 +28,6 @@ from vqtorch.io.samples import Range, Reading
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS, check_pixels
 from vqtorch.transforms.colour import split_alpha
-from vqtorch.transforms.depth import peak_of, stored_type, working_type
 from vqtorch.transforms.distortion import decibels, squared_error
 
 Data = bytes | bytearray | memoryview | PathLike

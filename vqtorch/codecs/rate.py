@@ -13,6 +13,7 @@ from vqtorch.codecs import DEFAULT_QUALITY
 from vqtorch.errors import Error, notify
 
 TRIALS = 16
+REPEATS = 3  # after so many trials that find nothing new, the target lies between two of the steps
 ESTIMATES = 6  # of each kind, at most
 SIZE_TOLERANCE = 0.005  # the share of the budget that may stay unused
 PSNR_TOLERANCE = 0.04  # dB
@@ -137,6 +138,7 @@ def _search(
 
     low, high = -math.inf, math.inf
     last, best = None, None
+    bracketed = []  # the gaps of the trials, once the target has one on each side
     for _ in range(TRIALS):
         trial = attempt(quality)
         gap = room(trial)
@@ -148,6 +150,10 @@ def _search(
 
         gap -= tolerance / 2
         low, high = (low, quality) if gap * slope > 0 else (quality, high)
+        if math.isfinite(high - low):
+            bracketed.append(gap)
+        if len(bracketed) - len(set(bracketed)) == REPEATS:
+            break
         if last is not None:
             slope = _secant(last, (quality, gap), slope)
         last = quality, gap

@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from vqtorch.depth import peak_of, rescaled
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
 from vqtorch.evaluation.contenders import Contender
 from vqtorch.evaluation.document import Document, Strip, Table, busiest, cell, compared, plot
 from vqtorch.evaluation.peers import PEERS
 from vqtorch.evaluation.ssimulacra2 import ssimulacra2
-from vqtorch.transforms.depth import peak_of, rescaled
 
 RATES = (0.25, 0.5, 1.0)  # at which the summary gives the PSNR
 BATCH_PIXELS = 1 << 20  # decoded pixels that are measured at once

@@ -11,11 +11,11 @@ from torch import Tensor
 from vqtorch import checks
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs import api, models
+from vqtorch.depth import rescaled
 from vqtorch.errors import Error
 from vqtorch.evaluation.peers import DEEP_PEERS, FAULTS, PEERS, available
 from vqtorch.io.images import Picture
 from vqtorch.io.metadata import Metadata
-from vqtorch.transforms.depth import rescaled
 
 QUALITIES = (26, 33, 40, 47, 54, 61, 68, 75)
 DEEP_QUALITIES = (45, 55, 65, 72, 77, 82, 87, 92)

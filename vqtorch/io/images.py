@@ -17,13 +17,13 @@ from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.boundary import public
+from vqtorch.depth import peak_of, rescaled
 from vqtorch.errors import Error, decoding, naming, notify
 from vqtorch.io import exif, files, formats, kinds, metadata, samples
 from vqtorch.io.files import PathLike
 from vqtorch.io.metadata import NO_METADATA, Metadata
 from vqtorch.io.samples import Range, Raster, Reading
 from vqtorch.limits import DEPTHS, MAX_PIXELS
-from vqtorch.transforms.depth import peak_of, rescaled
 
 Encoded = bytes | bytearray | memoryview  # a file's content
 ImageLike = Tensor | np.ndarray | Image.Image | PathLike | Encoded

@@ -18,11 +18,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from vqtorch.depth import peak_of, stored_type, working_type
 from vqtorch.distributed import ProcessGroup
 from vqtorch.errors import Error, FormatError, collecting_notices, naming
 from vqtorch.io import files, images, kinds
 from vqtorch.io.samples import Reading
-from vqtorch.transforms.depth import peak_of, stored_type, working_type
 
 Prepare = Callable[[Tensor], Any]
 

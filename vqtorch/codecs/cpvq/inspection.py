@@ -15,7 +15,7 @@ from vqtorch.codecs.cpvq.format.layers import Pictures
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.picture import CLASS, LOG2_SIZE, CodedPicture
 from vqtorch.codecs.cpvq.format.post_filter.reference import spread
-from vqtorch.transforms.depth import peak_of
+from vqtorch.depth import peak_of
 
 _LEGEND = (
     "The blocks of the first plane, with a colour for each class. Palette cells are white, and "

@@ -10,12 +10,13 @@ from vqtorch.codecs.cpvq.encoder import pictures
 from vqtorch.codecs.cpvq.encoder.transformed import Options
 from vqtorch.codecs.cpvq.format.decoder import with_exact_ends
 from vqtorch.codecs.cpvq.format.layers import OPAQUE, SOFT, Layers
+from vqtorch.depth import peak_of
 from vqtorch.errors import notify
-from vqtorch.transforms.depth import peak_of
 
 # `alpha="lossy"` is worth a notice if exact alpha takes so much, or so much detail is hidden.
-NOTABLE_BYTES = 2000
+NOTABLE_BYTES = 16_000
 NOTABLE_BPP = 1.0
+NOTABLE_HIDDEN_PIXELS = 16_000
 NOTABLE_HIDDEN_SHARE = 0.3
 ADVICE = '--alpha lossy, or alpha="lossy", would make a much smaller file'
 
@@ -61,5 +62,5 @@ def advise(colours: Tensor, alphas: list[Alpha]) -> None:
         return
     detail = (colours[..., 1:] != colours[..., :-1]).any(1, keepdim=True)
     unseen = int((detail & hidden[..., 1:] & hidden[..., :-1]).sum())
-    if unseen > max(NOTABLE_BYTES * len(alphas), NOTABLE_HIDDEN_SHARE * int(detail.sum())):
+    if unseen > max(NOTABLE_HIDDEN_PIXELS * len(alphas), NOTABLE_HIDDEN_SHARE * int(detail.sum())):
         notify(f"much of its detail is hidden under alpha 0; {ADVICE}")

@@ -19,7 +19,7 @@ import torch
 
 from vqtorch.codecs import Estimate
 from vqtorch.codecs.cpvq.encoder.search import Preselected
-from vqtorch.codecs.cpvq.encoder.settings import LAMBDA, Effort
+from vqtorch.codecs.cpvq.encoder.settings import DEEP_QUALITY, LAMBDA, Effort
 from vqtorch.codecs.cpvq.encoder.spectrum import Spectrum
 from vqtorch.codecs.cpvq.encoder.tunes import Source
 from vqtorch.codecs.cpvq.format import colour, syntax
@@ -32,6 +32,7 @@ TRIM_REACH = 0.8  # and a search can be trimmed by so much
 
 LEAST_TRIMMED = 0.05  # the share of the levels that is searched again; or else one for each point
 LAMBDA_FOR_A_POINT = 0.3  # a λ that is e^0.3 times as large acts like a point less
+DENSE = 0.35  # where a greater share of the levels is not 0, λ hardly moves the rate
 
 QUICK = Effort(stride=1, shortlist=1, finalists=1, beam=3, split_margin=0.0, min_split_bits=0)
 # What the full search and the post-filter then gain, on average.
@@ -64,13 +65,20 @@ class Trials:
 
     def search(self, quality: float) -> list[CodedPicture]:
         """The next call may change the pictures."""
-        if self._searched is not None and abs(quality - self._searched.quality) <= TRIM_REACH:
+        if self._searched is not None and self._can_trim(self._searched, quality):
             self._trim(self._searched, quality)
         else:
             self._searched = None  # to free its memory first
             pictures = self._preselected_near(quality).search(self._step(quality), self.effort)
             self._searched = _Searched(quality, pictures, np.zeros(pictures[0].ctus[1]))
         return self._searched.pictures
+
+    def _can_trim(self, searched: _Searched, quality: float) -> bool:
+        if self._sources[0].bits > 8 and quality > DEEP_QUALITY:  # there a point counts for more
+            return False
+        levels = searched.pictures[0].levels
+        is_near = abs(quality - searched.quality) <= TRIM_REACH
+        return is_near and np.count_nonzero(levels) < DENSE * levels.size
 
     def _trim(self, searched: _Searched, quality: float) -> None:
         """The smaller the change, the fewer the rows, so that each trial is cheaper and surer."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vqtorch.codecs.cpvq.format.constants import COLOUR_BITS, SAMPLE_SCALE
-from vqtorch.transforms.depth import peak_of, working_type
+from vqtorch.depth import peak_of, working_type
 
 UNIT_GAIN = 256
 

@@ -12,7 +12,7 @@ from vqtorch.codecs.cpvq.format import transformed
 from vqtorch.codecs.cpvq.format.exact.layers import Screen, read_predicted
 from vqtorch.codecs.cpvq.format.layers import CLEAR, SOFT, Base, Layers, Pictures
 from vqtorch.codecs.cpvq.format.model import Model
-from vqtorch.transforms.depth import peak_of, working_type
+from vqtorch.depth import peak_of, working_type
 
 
 def decode(payloads: Sequence[Payload], shape: Shape, model: Model) -> Tensor:

@@ -16,10 +16,10 @@ from vqtorch.codecs.cpvq.encoder.settings import Effort, step_of
 from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.picture import ACTIVITY, ALPHA, LOG2_SIZE, CodedPicture
+from vqtorch.depth import peak_of, working_type
 from vqtorch.io.datasets import Portion
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import split_alpha, to_grey
-from vqtorch.transforms.depth import peak_of, working_type
 
 # A low quality gives few blocks, and matters as much. So more tiles are coded at those: the range
 # is crossed as a uniform number to the power SKEW.

@@ -16,6 +16,7 @@ from torch.nn import functional
 
 from vqtorch.codecs.cpvq.encoder import inpainting
 from vqtorch.codecs.cpvq.encoder.screens import copies, palettes
+from vqtorch.codecs.cpvq.encoder.screens.detection import FEW_COLOURS
 from vqtorch.codecs.cpvq.encoder.screens.palettes import Indexed
 from vqtorch.codecs.cpvq.encoder.settings import LAMBDA
 from vqtorch.codecs.cpvq.encoder.transformed import Coded, Options, TransformEncoder
@@ -30,31 +31,11 @@ from vqtorch.codecs.cpvq.format.exact.layers import (
 from vqtorch.codecs.cpvq.format.geometry import CELL, UNIT
 from vqtorch.codecs.cpvq.format.layers import Base, Layers
 from vqtorch.codecs.cpvq.format.picture import ACTIVITY, LOG2_SIZE
-from vqtorch.transforms.depth import peak_of
+from vqtorch.depth import peak_of
 
 MOST_CELL_COLOURS = 128  # a cell with more is left to the layer below, unless the picture has few
-FEW_COLOURS = 256
-PALETTE_SIZES = (
-    2,
-    3,
-    4,
-    5,
-    6,
-    8,
-    11,
-    16,
-    23,
-    32,
-    45,
-    64,
-    90,
-    128,
-    180,
-    256,
-    512,
-    1024,
-    MAX_COLOURS,
-)
+# Most are half an octave apart.
+PALETTE_SIZES = (2, 3, 4, 5, *(round(2 ** (n / 2)) for n in range(5, 17)), 512, 1024, MAX_COLOURS)
 FIRST_SIZE = PALETTE_SIZES.index(23)
 
 # In bits, roughly.
@@ -63,9 +44,8 @@ NEW_VECTOR_BITS = 22.0
 COPY_BITS = 4.0
 BORDER_BITS = 6.0  # for each side of a cell whose neighbour is in the other layer
 SMOOTHING_PASSES = 4
-WHOLE_SLACK = (
-    0.15  # of the cost: if the other cells would lose less, the screen layer tries them too
-)
+# If the other cells would lose less than this share of the cost, the screen layer tries them too.
+WHOLE_SLACK = 0.15
 # A unit of the transformed layer takes about so many bits for its mode, over the number of units in
 # its block, and so many times 2^(activity/5) for its levels.
 MODE_BITS = 6.0
@@ -78,7 +58,7 @@ class Outcome(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.layers.below) + len(self.layers.screen or b"")
+        return len(self.layers.pack())
 
 
 class _Trial(NamedTuple):
@@ -141,6 +121,8 @@ class Chooser:
                 8 * outcome.size + bits_of_error * self._errors(outcome.decoded.cpu().numpy()).sum()
             )
 
+        if quality == 0:  # rate control's last resort, so a better picture must not cost more bits
+            found = [outcome for outcome in found if outcome.size <= found[0].size]
         best = min(found, key=cost)
         return self.lossless if self.lossless.size <= best.size else best
 
