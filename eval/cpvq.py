@@ -81,23 +81,15 @@ def mean(curves):
 
 
 def anchors():
-    """The RGB curve is that of `kodak.py`."""
-    results = json.loads((HERE / "results" / "kodak.json").read_text())
-    (rgb,) = (result["results"] for result in results if result["name"] == "cpvq")
+    """Grey Kodak, and RGB Kodak without the post-filter. `kodak.py` has the default's curve."""
     wide, images = partial(ours, qualities=(15, 35, 55, 75)), list(map(vqtorch.read_image, kodak()))
     curves = {
-        "rgb": (rgb["bpp"], rgb["psnr-rgb"]),
         "grey": mean(in_parallel(wide, list(map(grey, kodak())))),
         "rgb, fast_decode": mean(in_parallel(partial(wide, fast_decode=True), images)),
     }
-    rows = [
-        {"kodak": name, "from dB": curve[1][0], "to dB": curve[1][-1]}
-        | {peer: bd_rate(anchor(name.split(",")[0], peer), curve) for peer in ("avif", "webp")}
+    return [
+        {"kodak": name, "avif": bd_rate(anchor(name.split(",")[0], "avif"), curve)}
         for name, curve in curves.items()
-    ]
-    others = ("bpg444", "av1-reference", "vtm", "cool-chic-5")
-    return rows + [
-        {"kodak": n, "avif": bd_rate(anchor("rgb", "avif"), anchor("rgb", n))} for n in others
     ]
 
 
@@ -110,7 +102,7 @@ def unseen():
     }
     rows = []
     for name, images in groups.items():
-        coders = avif, partial(ours, model="cpvq-1"), ours
+        coders = avif, *(partial(ours, qualities=(26, 46, 66), model=m) for m in ("cpvq-1", None))
         theirs, first, newest = (in_parallel(coder, images) for coder in coders)
         each = list(map(bd_rate, theirs, newest))
         rows.append(

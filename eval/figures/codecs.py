@@ -98,22 +98,33 @@ def cpvq_rates():
         "large": "{} large photographs set aside, of 2 to 3 megapixels",
     }
     rows = [
-        [titles[name], show(anchors[name]["avif"], "%"), "", ""]
-        for name in ("grey", "rgb, fast_decode")
+        [title, show(anchors[name]["avif"], "%"), "", ""]
+        for name, title in titles.items()
+        if name in anchors
     ]
-    for row in load("cpvq-unseen")["unseen"]:
-        title = titles[row["images"]].format(row["count"])
-        extremes = ", ".join(cells(row, {"best": "%", "worst": "%"}))
-        rows.append([title, show(row["BD-rate"], "%"), extremes, show(row["cpvq-1"], "%")])
+    for name, title in titles.items():
+        for row in where(load("cpvq-unseen")["unseen"], images=name):
+            extremes = ", ".join(cells(row, {"best": "%", "worst": "%"}))
+            saved = show(row["BD-rate"], "%"), extremes, show(row.get("cpvq-1"), "%")
+            rows.append([title.format(row["count"]), *saved])
+    return table("BD-rate | against AVIF | the best and the worst image | against `cpvq-1`", rows)
+
+
+def _published(name):
+    found = json.loads((RESULTS.parent / "anchors.json").read_text())["rgb"][name]
+    return found["bpp"], found["psnr"]
+
+
+def cpvq_rivals():
     bpg, av1, vtm, cool_chic = (
-        show(anchors[name]["avif"], "%")
-        for name in ("bpg444", "av1-reference", "vtm", "cool-chic-5")
+        show(bd_rate(_published("avif"), _published(name)), "%")
+        for name in ("bpg444", "av1-reference", *RIVALS)
     )
+    ours = show(bd_rate(_published("avif"), curve("cpvq")), "%")
     return paragraphs(
-        table("BD-rate | against AVIF | the best and the worst image | against `cpvq-1`", rows),
-        prose(f"""Against AVIF on RGB Kodak, BPG stands at {bpg}, the AV1 reference encoder at
-            {av1}, VTM at {vtm}, and Cool-chic 5 at {cool_chic}. At single PSNRs, `cpvq`'s rate
-            differs from the last two's by:"""),
+        prose(f"""Against that file's AVIF on RGB Kodak, `cpvq` stands at {ours}. BPG stands at
+            {bpg}, the AV1 reference encoder at {av1}, VTM at {vtm}, and Cool-chic 5 at
+            {cool_chic}. At single PSNRs, `cpvq`'s rate differs from the last two's by:"""),
         table(
             "|".join(["", *(f"{decibels} dB" for decibels in DECIBELS)]),
             ([title, *_rate_gaps(name)] for name, title in RIVALS.items()),
@@ -122,10 +133,9 @@ def cpvq_rates():
 
 
 def _rate_gaps(name):
-    theirs = json.loads((RESULTS.parent / "anchors.json").read_text())["rgb"][name]
     log_rates = (
         PchipInterpolator(psnrs, np.log(rates), extrapolate=False)(DECIBELS)
-        for rates, psnrs in ((theirs["bpp"], theirs["psnr"]), curve("cpvq"))
+        for rates, psnrs in (_published(name), curve("cpvq"))
     )
     gaps = 100 * np.expm1(-np.subtract(*log_rates))
     return ["" if np.isnan(gap) else show(gap, "%") for gap in gaps]

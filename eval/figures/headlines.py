@@ -1,6 +1,6 @@
 """What the README repeats."""
 
-from figures import bullets, load, span, where
+from figures import bullets, load, one, span, where
 from figures.codecs import saving
 
 
@@ -32,6 +32,9 @@ def headlines():
     motion = max(_gaps(where(load("motion")["prediction"], subpel=1), "full", "fast"))
     on_kodak = where(load("cpvq-looks")["looks"], images="Kodak")
     looks = {row["against"]: -row["ssimulacra2"] for row in on_kodak}
+    screens = one(load("exact-screens")["screens"], image="mean")["BD-rate"]
+    lossless = (where(load("exact-lossless")["lossless"], codec=name) for name in ("cpvq", "webp"))
+    under_webp = [1 - ours["bpp"] / webp["bpp"] for ours, webp in zip(*lossless, strict=True)]
     return bullets(
         f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time, from
         3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast
@@ -43,8 +46,12 @@ def headlines():
         {-saving("cpvq", "jpeg"):.0f}% fewer than JPEG. By SSIMULACRA2, which follows what people
         see, that default is only about level with AVIF: it needs {_by_looks("avif-iq")} bits than
         AVIF with `tune=iq`, and {_by_looks("jpegxl")} than JPEG XL.""",
-        f"""**Looks.** With `tune="perceptual"` it needs {looks["avif-iq"]:.0f}% fewer bits at equal
-        SSIMULACRA2 than AVIF with `tune=iq`, and {looks["jpegxl"]:.0f}% fewer than JPEG XL.""",
+        f"""**Looks.** With `tune="perceptual"`, measured on the model `cpvq-1`, it needs
+        {looks["avif-iq"]:.0f}% fewer bits at equal SSIMULACRA2 than AVIF with `tune=iq`, and
+        {looks["jpegxl"]:.0f}% fewer than JPEG XL.""",
+        f"""**Screens and lossless.** On screenshots it needs {-screens:.0f}% fewer bits than AVIF.
+        Its lossless files are {span(under_webp, ".0%")} smaller than WebP's, and keep up to 16
+        bits.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
         above ffmpeg's `spp`.""",

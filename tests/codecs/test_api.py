@@ -52,8 +52,11 @@ def test_the_decoder_sees_what_the_encoder_saw(codec, quality, threads):
 def test_quality_buys_psnr_with_bits(codec, image):
     files = [encode(image, codec, quality=quality) for quality in range(0, 100, 15)]
     files = list({len(data): data for data in files}.values())  # a codec may reach its ceiling
-    assert len(files) > 1 and np.diff([len(data) for data in files]).min() > 0
-    assert np.diff([psnr(image, decode(data)) for data in files]).min() > 0
+    if len(files) == 1:  # which is right only where no loss is cheaper than any
+        assert decode(files[0]).equal(image)
+    else:
+        assert np.diff([len(data) for data in files]).min() > 0
+        assert np.diff([psnr(image, decode(data)) for data in files]).min() > 0
 
 
 @every_codec

@@ -1,4 +1,5 @@
 import json
+import re
 
 import cpvq_by_the_page
 import cpvq_in_torch
@@ -74,12 +75,15 @@ def curve(image, **options):
 @pytest.mark.parametrize("name", GOLDEN_FILES)
 def test_golden_files_are_the_same_compiled_in_torch_and_by_the_format_page(name, threads):
     data, own = (GOLDEN / name).read_bytes(), GOLDEN_FILES[name]["model"]
-    path = GOLDEN / own if own else checkpoints.shipped("cpvq")[-1]
-    expected = torch.from_numpy(cpvq_by_the_page.decode(data, path))
+    shipped = {checkpoints.load(path).fingerprint: path for path in checkpoints.shipped("cpvq")}
+    path = GOLDEN / own if own else shipped[Container.unpack(data).fingerprint]
+    expected = cpvq_by_the_page.decode(data, path)
     for count in (1, 2):
         threads(count)
-        assert vqtorch.decode(data, model=path)[: len(expected)].equal(expected)
-        assert in_torch(data, expected.shape, models.load(path).model).equal(expected)
+        assert np.array_equal(vqtorch.decode(data, model=path)[: len(expected)], expected)
+    if not re.search("screen|lossless|bits", name):  # the twin has 8-bit transformed layers only
+        colours = expected[: 1 if len(expected) < 3 else 3]
+        assert np.array_equal(in_torch(data, colours.shape, models.load(path).model), colours)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -14,7 +14,7 @@ def cut_out():
 
 
 def soft():
-    alpha = (1.5 * scene(1, 160, 192, seed=3).float() - 60).clamp(0, 255).byte()
+    alpha = (2 * scene(1, 160, 192, seed=3).float() - 170).clamp(0, 255).byte()
     return torch.cat([scene(3, 160, 192), alpha])
 
 

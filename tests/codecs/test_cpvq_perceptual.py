@@ -55,9 +55,9 @@ def test_it_looks_better_for_its_bits_by_two_measures():
     assert by_looks < -10 and by_similarity < 0 < by_error
 
 
-def test_only_its_files_need_version_2():
+def test_with_a_version_1_model_only_its_files_need_version_2():
     versions = [
-        Container.unpack(vqtorch.encode(scene(3, 16, 16), **options)).version
+        Container.unpack(vqtorch.encode(scene(3, 16, 16), model="cpvq-1", **options)).version
         for options in ({}, {"tune": "psnr"}, {"tune": "perceptual"})
     ]
     assert versions == [1, 1, 2]

@@ -114,7 +114,9 @@ def test_a_model_is_a_file_or_else_a_shipped_ones_name(cli, tmp_path, monkeypatc
         assert Path("a.vq").read_bytes() == vqtorch.encode("a.jpg", "eapc")
         assert vqtorch.decode("a.vq", model=name).equal(vqtorch.decode("a.vq"))
     assert vqtorch.deblock("a.jpg", model="deblock-1").equal(vqtorch.deblock("a.jpg"))
-    with pytest.raises(Error, match=r"eapc-9: no such file .* shipped model \(cpvq-1, deblock-1"):
+    with pytest.raises(
+        Error, match=r"eapc-9: no such file .* shipped model \(cpvq-1, cpvq-2, deblock-1"
+    ):
         vqtorch.encode("a.jpg", model="eapc-9")
     Path("sofm").write_bytes((GOLDEN / "sofm.safetensors").read_bytes())
     assert checkpoints.named("sofm") == [Path("sofm")]

@@ -121,8 +121,6 @@ class Chooser:
                 8 * outcome.size + bits_of_error * self._errors(outcome.decoded.cpu().numpy()).sum()
             )
 
-        if quality == 0:  # rate control's last resort, so a better picture must not cost more bits
-            found = [outcome for outcome in found if outcome.size <= found[0].size]
         best = min(found, key=cost)
         return self.lossless if self.lossless.size <= best.size else best
 

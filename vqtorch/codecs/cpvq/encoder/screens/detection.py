@@ -9,9 +9,9 @@ from torch.nn import functional
 from vqtorch.codecs.cpvq.format.geometry import CELL
 
 # A drawn cell has strong edges, and yet many pixels that are just as their neighbours.
-LEAST_FLAT_SHARE = 0.35
+LEAST_FLAT_SHARE = 0.5
 LEAST_CONTRAST = 1 / 8  # of the peak
-LEAST_DRAWN_SHARE = 0.05  # of the cells that have such edges
+LEAST_DRAWN_SHARE = 0.06  # of the cells that have such edges
 MOSTLY_FLAT = 0.6  # of all the pixels
 
 FEW_COLOURS = 256
