@@ -107,9 +107,9 @@ class TensorCores(TorchDispatchMode):
         self.types = set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if re.match(r"aten\.(convolution|(add|b)?mm)", str(func)):
+        if re.match(r"aten\.(convolution|(add|b|baddb)?mm)", str(func)):
             self.types.add(args[0].dtype)
-            addends = int("addmm" in str(func))  # what a product is added to keeps all its bits
+            addends = int("add" in str(func))  # what a product is added to keeps all its bits
             args = [*args[:addends], *map(self.rounded, args[addends:])]
         return func(*args, **kwargs or {})
 

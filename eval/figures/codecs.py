@@ -167,8 +167,8 @@ def cpvq_costs():
         table("| AVIF: encoding, decoding | effort 1 | 2 | 3 | decoding | `fast_decode`", rows),
         prose(f"""Asking for a rate takes {span((row["rate"] for row in speed), ".1f")} times as
             long as a fixed quality. As a batch of 384 tiles of 32×32, kodim05 takes
-            {tiles["encoding"]:.1f} times as long to encode, and {tiles["decoding"]:.1f} times as long to decode.
-            {timed_on("cpvq-speed")} On a 24-megapixel picture, the command peaks at
+            {tiles["encoding"]:.1f} times as long to encode, and {tiles["decoding"]:.1f} times as
+            long to decode. {timed_on("cpvq-speed")} On a 24-megapixel picture, the command peaks at
             {encoding:,.0f} MB to encode, and {decoding:,.0f} MB to decode."""),
     )
 

@@ -14,7 +14,8 @@ def cut_out():
 
 
 def soft():
-    alpha = (2 * scene(1, 160, 192, seed=3).float() - 170).clamp(0, 255).byte()
+    alpha = (1.5 * scene(1, 160, 192, seed=3).float() - 60).clamp(0, 255).byte()
+    alpha[..., :5] = 0
     return torch.cat([scene(3, 160, 192), alpha])
 
 

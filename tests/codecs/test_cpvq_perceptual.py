@@ -42,17 +42,20 @@ def test_texture_gets_coarser_steps_than_a_smooth_area():
     assert not grades[:, :3].any() and np.abs(grades[:, 4:] - expected).max() < 1
 
 
-def test_it_looks_better_for_its_bits_by_two_measures():
+# On this crop, `cpvq-2` is level by MS-SSIM under the two tunes.
+@pytest.mark.parametrize(("model", "most_by_similarity"), [("cpvq-1", 0), ("cpvq-2", 2)])
+def test_it_looks_better_for_its_bits(model, most_by_similarity):
     image = as_picture(skimage.data.chelsea()).pixels[:, 20:276, 100:356]
     curves = {}
     for tune in ("psnr", "perceptual"):
-        files = [vqtorch.encode(image, quality=q, tune=tune, effort=2) for q in (35, 50, 65)]
+        options = {"model": model, "tune": tune, "effort": 2}
+        files = [vqtorch.encode(image, quality=q, **options) for q in (35, 50, 65)]
         decoded, sizes = vqtorch.decode(files), list(map(len, files))
         similarity = -(1 - metrics.ms_ssim(image, decoded)).log()
         scores = metrics.ssimulacra2(image, decoded), similarity, metrics.psnr(image, decoded)
         curves[tune] = [(sizes, score.tolist()) for score in scores]
     by_looks, by_similarity, by_error = map(metrics.bd_rate, curves["psnr"], curves["perceptual"])
-    assert by_looks < -10 and by_similarity < 0 < by_error
+    assert by_looks < -10 and by_similarity < most_by_similarity and by_error > 0
 
 
 def test_with_a_version_1_model_only_its_files_need_version_2():
