@@ -78,7 +78,7 @@ class Trials:
             return False
         levels = searched.pictures[0].levels
         is_near = abs(quality - searched.quality) <= TRIM_REACH
-        return is_near and np.count_nonzero(levels) < DENSE * levels.size
+        return is_near and int(np.count_nonzero(levels)) < DENSE * levels.size
 
     def _trim(self, searched: _Searched, quality: float) -> None:
         """The smaller the change, the fewer the rows, so that each trial is cheaper and surer."""
