@@ -200,7 +200,8 @@ def test_tasks_are_shared_and_what_a_helper_cannot_do_is_done_here(tmp_path):
 
 
 def test_cpvqs_loops_are_declared_as_they_are_called_and_need_no_torch():
-    vqtorch.decode(vqtorch.encode(np.zeros((9, 9, 3), np.uint8)))
+    noise = np.random.default_rng(0).integers(0, 256, (9, 9, 3), np.uint8)  # flat would be exact
+    vqtorch.decode(vqtorch.encode(noise))
     for loop in for_encoding() + for_decoding():
         assert list(loop._dispatcher.overloads) == [loop._declared_arguments], loop.__name__
     program = "import sys, vqtorch.codecs.cpvq.encoder.compilation; print('torch' in sys.modules)"
