@@ -20,18 +20,20 @@ class _Pictures:
     """Images of one size, [B, 1 or 3, H, W], with what does not depend on the quality."""
 
     def __init__(self, images: Tensor, options: Options) -> None:
-        self._images = images
-        self._peak = peak_of(options.bits)
-        self.drawn = detection.look_drawn(images, self._peak)
+        self.drawn = detection.look_drawn(images, peak_of(options.bits))
         self.few_colours = detection.have_few_colours(images)
         self.chooser = cache(lambda n: Chooser(images[n], options))
-        self.lossless = cache(self._lossless)
+        self._predicted = cache(lambda n: _predicted(images[n], options.bits))
 
-    def _lossless(self, n: int) -> Outcome:
+    def lossless(self, n: int) -> Outcome:
         if self.drawn[n] or self.few_colours[n]:
             return self.chooser(n).lossless
-        data, _ = write_predicted(self._images[n].cpu().numpy(), self._peak)
-        return Outcome(Layers(Base.PREDICTED, data), self._images[n])
+        return self._predicted(n)
+
+
+def _predicted(image: Tensor, bits: int) -> Outcome:
+    data, _ = write_predicted(image.cpu().numpy(), peak_of(bits))
+    return Outcome(Layers(Base.PREDICTED, data), image)
 
 
 def lossless(images: Tensor, options: Options) -> list[Outcome]:
