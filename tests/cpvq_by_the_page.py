@@ -125,8 +125,9 @@ def read_step_map(coder, rows, columns):
 class Steps:
     """Of one plane."""
 
-    def __init__(self, step, spacing, knots, grades):
+    def __init__(self, step, spacing, knots, grades, centroids):
         self.picture, self.spacing, self.knots, self.grades = step, spacing, knots, grades
+        self.centroids = centroids
 
     def grade(self, y, x, n):
         """Of the block whose first sample is (y, x)."""
@@ -240,7 +241,9 @@ class Plane:
             -64,
         )
         side_info[2] = 4 * activity - 64
-        self.rebuild(4 * side, 4 * y, 4 * x, k, self.model["slopes"][alpha], levels * steps)
+        offsets = np.where(abs(levels) == 1, 3, -1) * self.steps.centroids
+        coefficients = np.sign(levels) * round_up((16 * abs(levels) + offsets) * steps, 4)
+        self.rebuild(4 * side, 4 * y, 4 * x, k, self.model["slopes"][alpha], coefficients)
 
     def levels(self, size, k, activities, steps, block_step):
         n, network = 4 << size, self.coefficients[size]
@@ -423,7 +426,7 @@ def decode_transformed(model, file, version, count, height, width, peak):
     rows, columns = -(-height // 4), -(-width // 4)
     planes = []
     for p in range(count):
-        steps = Steps(step, spacing, knots[p], grades)
+        steps = Steps(step, spacing, knots[p], grades, bool(tools & 8))
         planes.append(Plane(model, coders, steps, rows, columns, ctu, tuple(planes)))
     block_steps = np.stack([plane.block_steps[: 4 * rows, : 4 * columns] for plane in planes])
     samples = np.stack([plane.samples[: 4 * rows, : 4 * columns] for plane in planes])

@@ -12,6 +12,7 @@ from vqtorch.codecs.cpvq.format.constants import MAX_COEFFICIENT, MAX_SAMPLE, TR
 from vqtorch.codecs.cpvq.format.geometry import LOG2_SIZES, UNIT, z_order
 from vqtorch.codecs.cpvq.format.picture import ALPHA, CLASS, GRADE, LOG2_SIZE
 from vqtorch.codecs.cpvq.format.post_filter import reference
+from vqtorch.codecs.cpvq.format.quantization import CENTROID_BITS, OFFSET_OF_MORE, OFFSET_OF_ONE
 
 Z_ORDER = [[z_order(row, column) for column in range(16)] for row in range(16)]
 
@@ -40,9 +41,16 @@ def reconstruct(model, picture):
             tables = model.tables.classes[LOG2_SIZES.index(log2_size)]
             unit = units[plane][tuple(places.T)]
             bands = torch.from_numpy(tables.bands).to(unit)[unit[:, CLASS] - tables.first]
-            values = values * steps[plane, unit[:, GRADE, None], bands]
+            own_steps = steps[plane, unit[:, GRADE, None], bands]
+            values = dequantize(values, own_steps, picture.quantization.centroids)
             reconstruct_blocks(model, samples, units, grid, plane, log2_size, places, values)
     return samples.short()
+
+
+def dequantize(levels, steps, centroids):
+    offsets = torch.where(levels.abs() == 1, OFFSET_OF_ONE, OFFSET_OF_MORE) * centroids
+    sixteenths = (levels.abs() << CENTROID_BITS) + offsets
+    return levels.sign() * round_shift((sixteenths * steps).double(), CENTROID_BITS).long()
 
 
 def batches(units, levels, ctu):

@@ -23,6 +23,7 @@ from vqtorch.jit.simd import load, reduce_sum
 class Leaf(Bundle):
     values: Annotated[Array, "int16 [A, B, C]"]
     gain: float
+    counts: bool = True
 
 
 class Branch(Bundle):
@@ -40,7 +41,8 @@ def row_of(leaf: Leaf, a: int) -> Array:
 def weigh(branch: Branch) -> float:
     total = branch.first.gain * row_of(branch.first, 1)[2]
     for n in range(branch.count):
-        total += branch.others[n].gain * row_of(branch.others[n], n)[-1]
+        if branch.others[n].counts:
+            total += branch.others[n].gain * row_of(branch.others[n], n)[-1]
     row_of(branch.first, 0)[0] = -7
     return total
 
@@ -85,6 +87,11 @@ def test_a_loop_reads_and_writes_a_bundle():
     assert branch.first.values[0, 1, 0] == -7
 
 
+def test_a_loop_reads_a_flag():
+    ignored = Leaf(leaf(100, 2).values, 2.0, counts=False)
+    assert weigh(Branch(2, leaf(0, 0.5), (ignored, leaf(200, -1.0)))) == 0.5 * 18 - 219
+
+
 def test_a_copy_of_a_bundle_has_its_own_arrays():
     branch = Branch(0, leaf(0, 1.0), ())
     weigh(branch)
@@ -114,7 +121,7 @@ def test_vectors_are_loaded_only_from_arrays_of_their_type():
         sum_of_16(np.arange(16.0))
 
 
-@pytest.mark.parametrize("annotation", [bool, tuple[float, float]])
+@pytest.mark.parametrize("annotation", [str, tuple[float, float]])
 def test_what_a_bundle_cannot_hold_is_refused(annotation):
     with pytest.raises(TypeError, match="cannot be declared"):
         bundles.numba_type(annotation)

@@ -135,13 +135,27 @@ def test_the_filters_tiles_leave_no_seam(model, tune, monkeypatch):
     payload = payload_of(vqtorch.encode(image, quality=40, tune=tune))
     whole = reference.Tile.of(transformed.reconstruct([payload], image.shape, model)[1])
     expected = reference.correction(whole, model.filter_layers)
-    monkeypatch.setattr(stage, "TILE_UNITS", 7)
+    monkeypatch.setattr(stage, "TILE_ROWS", 7)
+    monkeypatch.setattr(stage, "TILE_COLUMNS", 7)
     assert expected.any() and stage.correction(whole, model.filter_layers).equal(expected)
 
     some = torch.zeros(1, 25, 33, dtype=torch.bool)
     some[0, 9:13, 16:] = some[0, 20, 2] = True
     found = stage.correction(whole, model.filter_layers, some)
     assert found.equal(expected * reference.spread(some, 4))
+
+
+@pytest.mark.parametrize("tap", range(9))
+def test_the_fast_convolution_is_exact_at_the_largest_weight_that_a_model_may_have(model, tap):
+    payload = payload_of(vqtorch.encode(scene(3, 36, 52), quality=90, effort=1))
+    whole = reference.Tile.of(transformed.reconstruct([payload], (3, 36, 52), model)[1])
+    layers = list(model.filter_layers)
+    weights = torch.zeros_like(layers[0].weights)
+    for feature, kernel in enumerate(weights):
+        kernel[feature % 12].view(9)[tap] = (-1) ** feature * (2**24 // 2047)
+    layers[0] = reference.Layer(weights, torch.zeros_like(layers[0].biases), 17)
+    expected = reference.correction(whole, layers)
+    assert expected.any() and stage.correction(whole, layers).equal(expected)
 
 
 def test_the_filter_in_integers_is_the_one_that_was_trained(model):

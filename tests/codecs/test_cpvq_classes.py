@@ -87,21 +87,23 @@ def test_a_reseeded_class_is_as_probable_as_its_parent(new_cpvq):
     assert changed["coefficients/embeddings"] == list(range(680 + 48, 680 + 54))
 
 
+@pytest.mark.parametrize("terms", [None, 16, 32])
 @pytest.mark.parametrize("size_index", range(4))
-def test_the_cost_model_is_its_formula(size_index):
+def test_the_cost_model_is_its_formula(size_index, terms):
     classes = models.load("cpvq-1").model.classes[size_index]
     area, (count, references, size) = classes.orders.shape[1], classes.predictors.shape
     patches, step = 200 * randn(7, area + references), 900
 
     residuals = patches[:, classes.orders.long()].transpose(0, 1)
-    residuals[..., :size] -= patches[:, area:] @ (classes.predictors / 2**12)
-    residuals[..., :size] = residuals[..., :size] @ (classes.transforms / 2**14).mT
+    unpredicted = residuals[..., :size] - patches[:, area:] @ (classes.predictors / 2**12)
+    klt = (unpredicted @ (classes.transforms / 2**14).mT)[..., :terms]
+    residuals[..., : klt.shape[2]] = klt
     expected = 2 ** (classes.scales / 4) * (step / PIVOT_STEP) ** 0.75 / step
     scales = (expected.square() + NOISE).sqrt()[:, None]
-    terms = (
+    each = (
         ((4 * residuals / step).square() + NOISE).sqrt() / scales + (scales / NOISE**0.5).log() - 1
     )
 
-    costs, indices = CostModel(classes, 0.75).cheapest(patches, Steps(step), count)
-    formula = LAPLACIAN_BITS * terms.sum(2).T
+    costs, indices = CostModel(classes, 0.75, terms).cheapest(patches, Steps(step), count)
+    formula = LAPLACIAN_BITS * each.sum(2).T
     torch.testing.assert_close(costs, formula.gather(1, indices), rtol=1e-4, atol=0.01)

@@ -24,7 +24,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 Array = np.ndarray
 
 _WORD = ir.IntType(64)
-_PLAIN_TYPES = {int: types.int64, float: types.float64, type(None): types.none}
+_PLAIN_TYPES = {bool: types.boolean, int: types.int64, float: types.float64, type(None): types.none}
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -150,6 +150,8 @@ def _read_field(context: Any, builder: Any, bundle_type: Any, record: Any, name:
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
+    if field_type == types.boolean:
+        return cgutils.is_true(builder, read(offset, _WORD))
     if not isinstance(field_type, types.Array):
         return read(offset, context.get_value_type(field_type))
 

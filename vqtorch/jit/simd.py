@@ -88,6 +88,23 @@ def load_and_splat_for(count: int, scalar: Any = types.float32) -> tuple[Any, An
 
 
 load, splat = load_and_splat_for(LANES)
+splat_double = _splatting(Lanes(LANES, types.float64))
+
+
+@intrinsic
+def load_doubles(_: Any, array: Any, offset: Any) -> Any:
+    """As lanes of float64, from an array of those or of int16."""
+    doubles = Lanes(LANES, types.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = ir.VectorType(context.get_data_type(array.dtype), LANES)
+        place = address(context, builder, array, args[0], args[1], stored)
+        values = builder.load(place, align=2, typ=stored)
+        return builder.sitofp(values, doubles.vector) if array.dtype == types.int16 else values
+
+    return (
+        (doubles(array, types.intp), emit) if array.dtype in (types.int16, types.float64) else None
+    )
 
 
 @intrinsic
@@ -200,23 +217,23 @@ def _lanewise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     return apply
 
 
-def _define(symbol: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
-    """An operator. As an `overload`, it would be compiled as a function of its own."""
+def define_operator(kind: Any, symbol: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
+    """For a kind of vector. As an `overload`, it would be compiled as a function of its own."""
 
     @infer_global(symbol)
-    class ForLanes(AbstractTemplate):
+    class ForVectors(AbstractTemplate):
         def generic(self, operands: Any, _: Any) -> Any:
             a, b = operands
-            return a(a, a) if isinstance(a, Lanes) and a == b else None
+            return a(a, a) if isinstance(a, kind) and a == b else None
 
-    lower_builtin(symbol, Lanes, Lanes)(lambda _, builder, __, args: instruction(builder, *args))
+    lower_builtin(symbol, kind, kind)(lambda _, builder, __, args: instruction(builder, *args))
 
 
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_define(operator.add, ir.IRBuilder.fadd)
-_define(operator.sub, ir.IRBuilder.fsub)
-_define(operator.mul, ir.IRBuilder.fmul)
+define_operator(Lanes, operator.add, ir.IRBuilder.fadd)
+define_operator(Lanes, operator.sub, ir.IRBuilder.fsub)
+define_operator(Lanes, operator.mul, ir.IRBuilder.fmul)
 
 
 @intrinsic

@@ -9,6 +9,8 @@ For a large y that grows as its rate does. Where y and σ are both small, so tha
 zero, it is y²/λ.
 
 Intra prediction and the KLT are both linear, so one matrix for each class does the two at once.
+Its product takes most of the time. So the preselection may compute only the KLT's first terms,
+which tell the classes apart, and let the weaker DCT coefficients stand in for the others.
 """
 
 import math
@@ -54,8 +56,8 @@ class Steps(NamedTuple):
 class Weights(NamedTuple):
     """A class's cost is its constant, plus each √(y² + N) times its weight."""
 
-    of_klt: Tensor  # [K, M], by scan position
-    of_rest: Tensor  # [K, n²], by DCT frequency; 0 for those under the KLT
+    of_klt: Tensor  # [K, T], by scan position, for the T terms of the KLT
+    of_rest: Tensor  # [K, n²], by DCT frequency; 0 for those at the first T positions
     constant: Tensor  # [K]: with it, a block of zeros costs nothing in a class that expects them
 
 
@@ -64,7 +66,7 @@ class _Group(NamedTuple):
 
     members: Tensor  # [G]
     inputs: Tensor  # [I]: the columns of a patch that they need
-    matrix: Tensor  # [I, G·M]: from those to the residual's KLT in each class
+    matrix: Tensor  # [I, G·T]: from those to the residual's KLT in each class
 
 
 def _by_frequencies(frequencies: Tensor, side: int, size: int) -> list[Tensor]:
@@ -81,14 +83,17 @@ def _by_frequencies(frequencies: Tensor, side: int, size: int) -> list[Tensor]:
 class CostModel:
     """For the classes of one size. A patch, [n² + B], is a block's DCT and its references."""
 
-    def __init__(self, classes: Classes, step_share: float = 0.0) -> None:
+    def __init__(
+        self, classes: Classes, step_share: float = 0.0, klt_terms: int | None = None
+    ) -> None:
         self.step_share = step_share
         self.orders = classes.orders.long()
         self.klt_size = classes.transforms.shape[1]
+        self.klt_terms = min(klt_terms or self.klt_size, self.klt_size)
         self.expected = torch.exp2(classes.scales.float() / 4)  # σ, as a coefficient
-        forward = classes.transforms.mT.float() / 2**TRANSFORM_BITS
+        forward = classes.transforms[:, : self.klt_terms].mT.float() / 2**TRANSFORM_BITS
         prediction = classes.predictors.float() / 2**PREDICTOR_BITS
-        # [K, M + B, M]: from the first M coefficients and the references, to the residual's KLT.
+        # [K, M + B, T]: from the first M coefficients and the references, to the residual's KLT.
         self.to_klt_residual = torch.cat([forward, -prediction @ forward], 1)
 
     @cached_property
@@ -119,7 +124,7 @@ class CostModel:
             of_spectrum, of_references = self.to_klt_residual[members].tensor_split(
                 [self.klt_size], 1
             )
-            spread = of_spectrum.new_zeros(len(members), len(frequencies), self.klt_size)
+            spread = of_spectrum.new_zeros(len(members), len(frequencies), self.klt_terms)
             spread.scatter_(1, places[..., None].expand_as(of_spectrum), of_spectrum)
             matrix = torch.cat([spread, of_references], 1).transpose(0, 1).flatten(1)
             groups.append(_Group(members, torch.cat([frequencies, area + references]), matrix))
@@ -129,15 +134,16 @@ class CostModel:
         expected = self.expected * (
             (steps.of_block / PIVOT_STEP) ** self.step_share / steps.of_block
         )
-        if isinstance(steps.rest_gains, Tensor):
-            expected[:, : self.klt_size] *= steps.klt_gains
-            expected[:, self.klt_size :] *= steps.rest_gains[self.orders[:, self.klt_size :]]
+        terms = self.klt_terms
+        if isinstance(steps.klt_gains, Tensor) and isinstance(steps.rest_gains, Tensor):
+            expected[:, :terms] *= steps.klt_gains[:, :terms]
+            expected[:, terms:] *= steps.rest_gains[self.orders[:, terms:]]
         scales = (expected.square() + NOISE).sqrt()
         weights = LAPLACIAN_BITS / scales
         of_rest = torch.zeros_like(weights)
-        of_rest.scatter_(1, self.orders[:, self.klt_size :], weights[:, self.klt_size :])
+        of_rest.scatter_(1, self.orders[:, terms:], weights[:, terms:])
         constant = LAPLACIAN_BITS * ((scales / math.sqrt(NOISE)).log() - 1).sum(1)
-        return Weights(weights[:, : self.klt_size].contiguous(), of_rest, constant)
+        return Weights(weights[:, :terms].contiguous(), of_rest, constant)
 
     def cheapest(
         self, patches: Tensor, steps: Steps, count: int, class_bits: Tensor | float = 0.0
@@ -150,12 +156,14 @@ class CostModel:
         to_steps = COEFFICIENT_SCALE / SAMPLE_SCALE / steps.of_block
         area = self.orders.shape[1]
         costs = (weights.constant + class_bits).repeat(len(patches), 1)
-        if self.klt_size < area:
+        if self.klt_terms < area:
             spectrum = to_steps * steps.rest_gains * patches[:, :area]
             costs.addmm_(spectrum.square_().add_(NOISE).sqrt_(), weights.of_rest.T)
 
         # w·√(y² + N) is √((w·y)² + w²·N), so the weights can go into the product.
-        factors = to_steps * steps.klt_gains * weights.of_klt
+        factors = to_steps * weights.of_klt
+        if isinstance(steps.klt_gains, Tensor):
+            factors *= steps.klt_gains[:, : self.klt_terms]
         noise = NOISE * weights.of_klt.square()
         scratch = patches.new_empty(COEFFICIENTS_AT_ONCE[patches.is_cpu])
         for group in self._groups:

@@ -38,7 +38,7 @@ class Preselected:
         self._model = model
         planes = [source.planes for source in sources]
         stacked = planes[0] if len(planes) == 1 else torch.cat(planes, 1)
-        cost_models = _cost_models(model, effort.stride)
+        cost_models = _cost_models(model, effort.stride, effort.klt_terms)
         scorer = preselection.Preselection(stacked, self._blanks(step), model, cost_models, effort)
         self._scores = [scorer.scores(plane) for plane in range(len(stacked))]
         self._samples = list(
@@ -88,10 +88,10 @@ class Preselected:
 
 
 @lru_cache(maxsize=4)
-def _cost_models(model: Model, stride: int) -> list[CostModel]:
+def _cost_models(model: Model, stride: int = 1, klt_terms: int | None = None) -> list[CostModel]:
     """One for each size, over every `stride`-th class. Classes near in number start out alike."""
     return [
-        CostModel(classes.take(slice(None, None, stride)), model.step_share)
+        CostModel(classes.take(slice(None, None, stride)), model.step_share, klt_terms)
         for classes in model.classes
     ]
 
@@ -109,9 +109,7 @@ def _cost_tables(
         by_band = steps[plane, grade]
         if by_band.tobytes() not in starts:
             starts[by_band.tobytes()] = len(tables)
-            for classes, cost_model in zip(
-                model.tables.classes, _cost_models(model, 1), strict=True
-            ):
+            for classes, cost_model in zip(model.tables.classes, _cost_models(model), strict=True):
                 tables.append(for_mode_decision(by_band, classes, cost_model))
         places[plane, grade] = starts[by_band.tobytes()]
     return tuple(tables), places

@@ -29,6 +29,7 @@ def step_of(quality: float, factor: float = 1.0, deep_octaves: float = 0.0) -> i
 
 class Effort(NamedTuple):
     stride: int  # the preselection scores every class, or only one in so many
+    klt_terms: int  # and so many of a class's KLT coefficients; for the rest it takes the DCT's
     shortlist: int  # classes that it hands on, to be scored against reconstructed references
     finalists: int  # of those, how many go through the trellis
     beam: float  # bits: the trellis drops a path that is so far behind the best
@@ -37,9 +38,9 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (
-    Effort(stride=4, shortlist=2, finalists=1, beam=3, split_margin=0.0, min_split_bits=40),
-    Effort(stride=1, shortlist=4, finalists=1, beam=4, split_margin=0.06, min_split_bits=24),
-    Effort(stride=1, shortlist=8, finalists=2, beam=6, split_margin=0.15, min_split_bits=16),
-    Effort(stride=1, shortlist=20, finalists=4, beam=8, split_margin=0.3, min_split_bits=10),
-    Effort(stride=1, shortlist=48, finalists=12, beam=12, split_margin=0.7, min_split_bits=5),
+    Effort(4, 32, shortlist=2, finalists=1, beam=3, split_margin=0.0, min_split_bits=40),
+    Effort(1, 32, shortlist=6, finalists=3, beam=4, split_margin=0.06, min_split_bits=40),
+    Effort(1, 32, shortlist=20, finalists=9, beam=7, split_margin=0.22, min_split_bits=30),
+    Effort(1, 64, shortlist=32, finalists=14, beam=9, split_margin=0.35, min_split_bits=16),
+    Effort(1, 64, shortlist=64, finalists=24, beam=12, split_margin=0.7, min_split_bits=5),
 )

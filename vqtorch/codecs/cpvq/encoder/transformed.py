@@ -49,8 +49,7 @@ class TransformEncoder:
         self.model, effort, tune, self.fast_decode, self.bits = options
         model = self.model
         compile_loops(compilation.for_encoding(model.device.type == "cpu"))
-        ctu = model.ctu_side(*images[0].shape[1:])
-        sources = [tunes.source(image, ctu, tune, self.bits) for image in images]
+        sources = [tunes.source(image, model, tune, self.bits) for image in images]
         together = max(1, SAMPLES_CODED_TOGETHER // sources[0].planes[0].numel())
         self._batches = [sources[n : n + together] for n in range(0, len(sources), together)]
         self._first = Trials(self._batches[0], model, effort)

@@ -16,6 +16,7 @@ from vqtorch.codecs.cpvq.format import binarization, context_model
 from vqtorch.codecs.cpvq.format.arithmetic import MAX_BUCKETED
 from vqtorch.codecs.cpvq.format.context_model import LOGIT_STEPS, Contexts, History
 from vqtorch.codecs.cpvq.format.geometry import Block
+from vqtorch.codecs.cpvq.format.quantization import CENTROID_BITS, sixteenths_of
 from vqtorch.jit import Array, Bundle, compiled, int64
 
 # In steps. Nothing is coded after the last coefficient above this, and only those above it are
@@ -215,7 +216,8 @@ def _extend(
 ) -> None:
     """Add the error of an index, and keep the path if it is the cheapest into its next state."""
     abs_level = binarization.magnitude_of(index, binarization.quantizer_of(state))
-    cost += _error_cost(trellis, abs_value - abs_level)
+    decoded = sixteenths_of(trellis.contexts.picture.quantization, abs_level) / (1 << CENTROID_BITS)
+    cost += _error_cost(trellis, abs_value - decoded)
     after = binarization.next_state(trellis.contexts.tables, state, index)
     if cost < trellis.costs[(position + 1) & 1, after]:
         trellis.costs[(position + 1) & 1, after] = cost

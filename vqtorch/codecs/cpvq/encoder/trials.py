@@ -34,7 +34,9 @@ LEAST_TRIMMED = 0.05  # the share of the levels that is searched again; or else 
 LAMBDA_FOR_A_POINT = 0.3  # a λ that is e^0.3 times as large acts like a point less
 DENSE = 0.35  # where a greater share of the levels is not 0, λ hardly moves the rate
 
-QUICK = Effort(stride=1, shortlist=1, finalists=1, beam=3, split_margin=0.0, min_split_bits=0)
+QUICK = Effort(
+    stride=1, klt_terms=16, shortlist=1, finalists=1, beam=3, split_margin=0.0, min_split_bits=0
+)
 # What the full search and the post-filter then gain, on average.
 QUICK_SIZE_FACTOR = 0.96
 QUICK_DECIBELS = 0.4

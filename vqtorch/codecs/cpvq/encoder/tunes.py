@@ -13,6 +13,7 @@ from torch import Tensor
 from vqtorch.codecs.cpvq.encoder import colour, masking
 from vqtorch.codecs.cpvq.encoder.settings import step_of
 from vqtorch.codecs.cpvq.format.colour import UNIT_GAIN, ColourTransform
+from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.quantization import Scaling
 from vqtorch.depth import peak_of
 from vqtorch.transforms.distortion import decibels
@@ -74,11 +75,15 @@ def perceptual(image: Tensor, ctu: int) -> Source:
 BY_NAME = {"psnr": for_psnr, "perceptual": perceptual}
 
 
-def source(image: Tensor, ctu: int, tune: str, bits: int) -> Source:
+def source(image: Tensor, model: Model, tune: str, bits: int) -> Source:
     """A deep image's own range is brought to 256 grey levels, with fractions."""
+    ctu = model.ctu_side(*image.shape[1:])
     if bits == 8:
-        return BY_NAME[tune](image, ctu)
-    low, high = int(image.min()), int(image.max())
-    gain = max(math.ceil(UNIT_GAIN * (high - low) / 255), UNIT_GAIN)
-    found = BY_NAME[tune]((image - low) * (UNIT_GAIN / gain), ctu)
-    return found._replace(colour=found.colour._replace(low=low, gain=gain), bits=bits)
+        found = BY_NAME[tune](image, ctu)
+    else:
+        low, high = int(image.min()), int(image.max())
+        gain = max(math.ceil(UNIT_GAIN * (high - low) / 255), UNIT_GAIN)
+        found = BY_NAME[tune]((image - low) * (UNIT_GAIN / gain), ctu)
+        found = found._replace(colour=found.colour._replace(low=low, gain=gain), bits=bits)
+    # A version-1 model's files are to stay in version 1, which has no centroids.
+    return found._replace(scaling=found.scaling._replace(centroids=model.version >= 2))

@@ -1,10 +1,17 @@
 """The compiled loops that a decoder calls, with those that take longest to compile first."""
 
 from vqtorch.codecs.cpvq.format import reconstruction, syntax
-from vqtorch.codecs.cpvq.format.post_filter import loops
+from vqtorch.codecs.cpvq.format.post_filter import convolution, loops
 from vqtorch.jit import Loop
 
-_FILTERING = [loops.fill_inputs, loops.mix, loops.convolve, loops.to_pixels, loops.to_planes]
+_FILTERING = [
+    convolution.convolve,
+    loops.fill_inputs,
+    convolution.mix,
+    convolution.gate,
+    loops.to_pixels,
+    loops.to_planes,
+]
 
 
 def for_filtering(on_cpu: bool) -> list[Loop]:

@@ -19,11 +19,12 @@ _MAX_GAIN = 1 << 17
 
 
 class Tools(IntFlag):
-    """Which of version 2's fields a header has. They follow in this order."""
+    """Which of version 2's tools a layer uses. Their fields follow in this order."""
 
     SCALING = 1
     FILTER_MAP = 2
     STREAMS = 4
+    CENTROIDS = 8  # it has none
 
 
 class Header(NamedTuple):
@@ -42,7 +43,7 @@ class Header(NamedTuple):
             data += struct.pack("<HI", self.colour.low, self.colour.gain)
 
         optional = {}
-        if self.scaling != Scaling.flat(planes):
+        if not self.scaling.is_flat:
             knots = np.array(self.scaling.knots, np.int8)
             optional[Tools.SCALING] = bytes([self.scaling.spacing]) + knots.tobytes()
         if self.filter_map is not None:
@@ -50,6 +51,8 @@ class Header(NamedTuple):
         if len(streams) > 1:
             lengths = b"".join(varint(len(stream)) for stream in streams[:-1])
             optional[Tools.STREAMS] = bytes([len(streams) - 1]) + lengths
+        if self.scaling.centroids:
+            optional[Tools.CENTROIDS] = b""
 
         version = 2 if optional else least_version
         if version >= 2:
@@ -74,6 +77,7 @@ class Header(NamedTuple):
         if tools & Tools.SCALING:
             spacing = reader.number("B")
             scaling = Scaling(spacing, tuple(tuple(reader.numbers("b", KNOTS)) for _ in strengths))
+        scaling = scaling._replace(centroids=bool(tools & Tools.CENTROIDS))
         filter_map = None
         if tools & Tools.FILTER_MAP:
             cells = math.ceil(height / FILTER_CELL), math.ceil(width / FILTER_CELL)

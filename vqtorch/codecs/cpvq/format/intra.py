@@ -23,6 +23,7 @@ from vqtorch.codecs.cpvq.format.constants import (
 from vqtorch.codecs.cpvq.format.geometry import UNIT, Block
 from vqtorch.codecs.cpvq.format.picture import CodedPicture, above_right_is_coded
 from vqtorch.jit import Array, compiled
+from vqtorch.jit.simd import LANES, fma, load_doubles, splat_double, store
 
 # Brings references times a predictor to the scale of coefficients times a transform.
 _PREDICTION_GAIN = 1 << (EXTRA_COEFFICIENT_BITS + TRANSFORM_BITS - PREDICTOR_BITS)
@@ -86,7 +87,9 @@ def _last_available(picture: CodedPicture, block: Block) -> tuple[int, int]:
 @compiled(inline=True)
 def predict(predictor: Array, references: Array, out: Array) -> None:
     """The M coefficients that a `predictor` [B, M] expects, with TRANSFORM_BITS more precision."""
-    for n in range(len(out)):
-        out[n] = 0
-    for n in range(len(predictor)):
-        add_scaled(out, _PREDICTION_GAIN * references[n], predictor[n])
+    for lane in range(0, len(out), LANES):
+        sums = splat_double(0)
+        for n in range(len(predictor)):
+            weights = load_doubles(predictor, n * len(out) + lane)
+            sums = fma(splat_double(references[n]), weights, sums)
+        store(out, lane, splat_double(_PREDICTION_GAIN) * sums)

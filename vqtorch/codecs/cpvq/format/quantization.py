@@ -7,6 +7,10 @@ and by frequency, as HEVC does with a delta QP and a scaling list:
 
 - The *step map* has a grade, from 0 to 15, for each 16×16 samples. The planes share it.
 - A coefficient's *band* is the logarithm of its spatial frequency, whatever the block's size.
+
+A level stands for so many steps. With *centroids*, another tool of version 2, it stands for the
+mean of the coefficients that the trellis gives it. That is a little more for level 1, which is
+chosen only where it is worth its bits, and a little less for the others.
 """
 
 from functools import lru_cache
@@ -14,7 +18,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, MAX_BUCKETED
+from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, MAX_BUCKETED, round_shift
 from vqtorch.codecs.cpvq.format.geometry import SIDES, SIZE_COUNT, Block, size_index
 from vqtorch.jit import Array, Bundle, compiled, int64
 
@@ -36,16 +40,27 @@ _POWER_BITS = 14
 _POWERS = np.array([16384, 17867, 19484, 21247, 23170, 25268, 27554, 30048])  # 2^(n/8)
 _MOST_OCTAVES = 8  # either way
 
+# From a level's magnitude to its centroid, in sixteenths of a step.
+CENTROID_BITS = 4
+OFFSET_OF_ONE = 3
+OFFSET_OF_MORE = -1
+
 
 class Scaling(NamedTuple):
     """What a version-2 header says. All zeros is version 1."""
 
     spacing: int  # between two grades; 0 if there is no step map
     knots: tuple[tuple[int, ...], ...]  # [P, KNOTS]
+    centroids: bool = False
 
     @classmethod
     def flat(cls, planes: int) -> "Scaling":
         return cls(0, ((0,) * KNOTS,) * planes)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether all the coefficients have the picture's step."""
+        return self.spacing == 0 and not any(map(any, self.knots))
 
     def steps(self, step: int) -> np.ndarray:
         """int64 [P, GRADES, BANDS]."""
@@ -91,6 +106,7 @@ class Quantization(Bundle):
     """Of one picture."""
 
     spacing: int
+    centroids: bool
     steps: Annotated[Array, "int64 [P, GRADES, BANDS]"]
     buckets: Annotated[Array, "uint8 [P, GRADES, BANDS]"]  # of the steps, in quarters of a level
     step_map: Annotated[Array, "uint8 [H/16, W/16]"]
@@ -103,6 +119,7 @@ class Quantization(Bundle):
         shape = height // MAP_CELL, width // MAP_CELL
         return cls(
             spacing=scaling.spacing,
+            centroids=scaling.centroids,
             steps=steps,
             buckets=buckets,
             step_map=np.zeros(shape, np.uint8),
@@ -136,3 +153,18 @@ def grade_of(quantization: Quantization, block: Block) -> int:
     row = block.y >> LOG2_MAP_CELL
     column = block.x >> LOG2_MAP_CELL
     return int64(quantization.grades[size_index(block), row, column])
+
+
+@compiled(inline=True)
+def sixteenths_of(quantization: Quantization, magnitude: int) -> int:
+    """What a level of some magnitude stands for, in sixteenths of its step."""
+    offset = 0
+    if quantization.centroids and magnitude > 0:
+        offset = OFFSET_OF_ONE if magnitude == 1 else OFFSET_OF_MORE
+    return (magnitude << CENTROID_BITS) + offset
+
+
+@compiled(inline=True)
+def dequantize(quantization: Quantization, level: int, step: int) -> int:
+    value = round_shift(sixteenths_of(quantization, abs(level)) * step, CENTROID_BITS)
+    return -value if level < 0 else value

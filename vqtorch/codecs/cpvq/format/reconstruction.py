@@ -13,6 +13,7 @@ import numpy as np
 
 from vqtorch.codecs.cpvq.format import intra
 from vqtorch.codecs.cpvq.format.constants import (
+    ALPHA_BITS,
     EXTRA_COEFFICIENT_BITS,
     MAX_COEFFICIENT,
     MAX_REFERENCE_LINES,
@@ -31,9 +32,10 @@ from vqtorch.codecs.cpvq.format.picture import (
     levels_of,
     unit_at,
 )
-from vqtorch.codecs.cpvq.format.quantization import grade_of
+from vqtorch.codecs.cpvq.format.quantization import dequantize, grade_of
 from vqtorch.codecs.cpvq.format.tables import Tables, classes_for
-from vqtorch.jit import Array, Bundle, compiled
+from vqtorch.jit import Array, Bundle, compiled, int64
+from vqtorch.jit.simd import LANES, fma, load_doubles, splat_double, store
 
 
 class Reconstructor(Bundle):
@@ -99,14 +101,16 @@ def _add_residual(work: Reconstructor, block: Block, class_index: int, secondary
     classes = classes_for(work.tables, block)
     order = classes.orders[class_index]
     levels = levels_of(work.picture, block)
-    steps = work.picture.quantization.steps[block.plane, grade_of(work.picture.quantization, block)]
+    quantization = work.picture.quantization
+    steps = quantization.steps[block.plane, grade_of(quantization, block)]
     spectrum = work.spectrum
     for frequency in range(len(levels)):
         spectrum[frequency] = 0
-    for position in range(0 if _all_zeros(levels) else len(levels)):
+    for position in range(_used_length(levels)):
         if levels[position] != 0:
             step = steps[classes.bands[class_index, position]]
-            value = _clamp(np.float64(levels[position] * step), MAX_COEFFICIENT)
+            coefficient = dequantize(quantization, int64(levels[position]), step)
+            value = _clamp(np.float64(coefficient), MAX_COEFFICIENT)
             if position < len(secondary):
                 add_scaled(secondary, value, classes.transforms[class_index, position])
             else:
@@ -125,9 +129,10 @@ def _inverse_dct_of_rows(work: Reconstructor, cosines: Array) -> int:
         row = work.rows[u * side : (u + 1) * side]
         for x in range(side):
             row[x] = 0
-        if not _all_zeros(work.spectrum[u * side : (u + 1) * side]):
+        used_columns = _used_length(work.spectrum[u * side : (u + 1) * side])
+        if used_columns > 0:
             used_rows = u + 1
-            for v in range(side):
+            for v in range(used_columns):
                 if work.spectrum[u * side + v] != 0:
                     add_scaled(row, work.spectrum[u * side + v], cosines[v])
             for x in range(side):
@@ -141,26 +146,31 @@ def _inverse_dct_of_columns(
 ) -> None:
     """Write the samples, with the references' mean and the luma's share added."""
     side = len(cosines)
-    line = work.line[:side]
+    line = work.line
     for dy in range(side):
-        for x in range(side):
-            line[x] = 0
-        for u in range(used_rows):
-            add_scaled(line, cosines[u, dy], work.rows[u * side :])
-        out = work.picture.samples[block.plane, block.y + dy, block.x :]
+        for lane in range(0, side, LANES):  # a small block's spare lanes are not used
+            sums = splat_double(0)
+            for u in range(used_rows):
+                row = load_doubles(work.rows, u * side + lane)
+                sums = fma(splat_double(cosines[u, dy]), row, sums)
+            store(line, lane, sums)
+        # In plane 0 these two are the same, and one loop over both would not vectorise.
         luma = work.picture.samples[0, block.y + dy, block.x :]
+        out = work.picture.samples[block.plane, block.y + dy, block.x :]
         for x in range(side):
             detail = _round_shift(line[x], TRANSFORM_BITS + EXTRA_COEFFICIENT_BITS)
-            out[x] = _clamp(detail + (mean + intra.from_luma(alpha, luma[x])), MAX_SAMPLE)
+            line[x] = detail + mean + _round_shift(np.float64(alpha) * luma[x], ALPHA_BITS)
+        for x in range(side):
+            out[x] = _clamp(line[x], MAX_SAMPLE)
 
 
 @compiled(inline=True)
-def _all_zeros(values: Array) -> bool:
-    """Without a branch, so that it vectorises."""
-    count = 0
+def _used_length(values: Array) -> int:
+    """Up to the last that is not 0. Without a branch, so that it vectorises."""
+    length = np.int32(0)
     for n in range(len(values)):
-        count += values[n] != 0
-    return count == 0
+        length = max(length, np.int32(n + 1) if values[n] != 0 else np.int32(0))
+    return int64(length)
 
 
 @compiled(inline=True)

@@ -25,7 +25,9 @@ from vqtorch.transforms.colour import split_alpha, to_grey
 # is crossed as a uniform number to the power SKEW.
 QUALITIES = (12, 90)
 SKEW = 1.6
-EFFORT = Effort(stride=1, shortlist=5, finalists=1, beam=4, split_margin=0.12, min_split_bits=16)
+EFFORT = Effort(
+    stride=1, klt_terms=64, shortlist=5, finalists=1, beam=4, split_margin=0.12, min_split_bits=16
+)
 
 # Of the blocks at a finer step than this, only (step / FULL_STEP)^THINNING are kept.
 FULL_STEP = step_of(35)
@@ -115,7 +117,7 @@ def coded_tiles(
 
     def coded(image: Tensor) -> CodedTile:
         view = _random_view(split_alpha(image)[0], side, model.sides[-1], images.bits, random)
-        source = tunes.source(view, model.ctu_side(*view.shape[1:]), "psnr", images.bits)
+        source = tunes.source(view, model, "psnr", images.bits)
         whole_ctus = source._replace(size=(source.planes.shape[1], source.planes.shape[2]))
         lowest, highest = QUALITIES
         quality = lowest + (highest - lowest) * float(torch.rand(1, generator=random)) ** SKEW

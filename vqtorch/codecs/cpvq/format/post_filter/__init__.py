@@ -14,6 +14,6 @@ It works at half resolution: the four samples of a 2×2 group are channels.
 
 - `stage.py` is what the decoder and the encoder call.
 - `reference.py` defines the filter, in torch and for any device.
-- `cpu.py` is the same on the compiled loops of `loops.py`.
+- `cpu.py` is the same on the compiled loops of `convolution.py` and `loops.py`.
 - `constants.py` has the channels and the fixed-point formats.
 """

@@ -10,8 +10,14 @@ from torch.nn import functional
 
 from vqtorch.codecs.cpvq.format.header import Header
 from vqtorch.codecs.cpvq.format.post_filter import constants as c
-from vqtorch.codecs.cpvq.format.post_filter import loops
-from vqtorch.codecs.cpvq.format.post_filter.loops import ADD, GATE, SET
+from vqtorch.codecs.cpvq.format.post_filter import convolution, loops
+from vqtorch.codecs.cpvq.format.post_filter.convolution import (
+    RUN,
+    Destination,
+    PackedLayer,
+    Region,
+    convolve,
+)
 from vqtorch.codecs.cpvq.format.post_filter.reference import Layer, Tile
 from vqtorch.jit.simd import LANES
 from vqtorch.kernels.threads import count_parts, run_parts
@@ -24,36 +30,36 @@ def correction(tile: Tile, layers: Sequence[Layer], wanted: Tensor | None = None
     count, _, rows, columns, _ = tile.units.shape
     height, width = 2 * rows, 2 * columns
     analysis, mixing, *residual, gating, synthesis = map(_arranged, layers)
-    region = loops.Region(_wanted_runs(wanted, count, rows, columns), width)
+    region = Region(_wanted_runs(wanted, count, rows, columns), width)
 
     def new_maps(channels: int) -> np.ndarray:
-        return np.zeros((count, height + 2, width + 2 + -width % loops.RUN, channels), np.int16)
+        shape = count, height + 2, width + 2 + -width % RUN, channels + -channels % LANES
+        return np.zeros(shape, np.int16)
 
     details = new_maps(c.SAMPLE_CHANNELS)
     side_info = new_maps(c.SIDE_CHANNELS)
     loops.fill_inputs(_for_loops(tile), details, side_info, np.zeros(width + 2, np.int64))
 
-    features = new_maps(len(analysis.biases))
-    loops.convolve(details, analysis, SET, -c.MAX_FEATURE, c.MAX_FEATURE, features, region)
+    feature_count, trunk_width = (len(layer.biases) for layer in layers[:2])
+    features = new_maps(feature_count)
+    convolve(details, analysis, Destination(features, -c.MAX_FEATURE, c.MAX_FEATURE), region)
 
-    trunk = new_maps(len(mixing.biases))
-    joined = np.zeros((trunk.shape[2], len(analysis.biases) + c.SIDE_CHANNELS), np.int16)
-    loops.mix(features, side_info, mixing, trunk, joined, region)
-    between = new_maps(len(mixing.biases))
+    trunk, between = new_maps(trunk_width), new_maps(trunk_width)
+    convolution.mix(features, side_info, mixing, trunk, region)
     for first, second in zip(residual[::2], residual[1::2], strict=True):
-        loops.convolve(trunk, first, SET, 0, c.MAX_ACTIVATION, between, region)
-        loops.convolve(between, second, ADD, 0, c.MAX_ACTIVATION, trunk, region)
-    loops.convolve(trunk, gating, GATE, 0, c.MAX_GATE, features, region)
+        convolve(trunk, first, Destination(between, 0, c.MAX_ACTIVATION), region)
+        convolve(between, second, Destination(trunk, 0, c.MAX_ACTIVATION, add=True), region)
+    convolution.gate(trunk, gating, features, region)
 
-    outputs = new_maps(len(synthesis.biases))
-    loops.convolve(features, synthesis, SET, -c.MAX_ACTIVATION, c.MAX_ACTIVATION, outputs, region)
+    outputs = new_maps(c.SAMPLE_CHANNELS)
+    convolve(features, synthesis, Destination(outputs, -c.MAX_ACTIVATION, c.MAX_ACTIVATION), region)
     planes = np.empty(tile.samples.shape, np.int16)
     loops.to_planes(outputs, planes)
     return torch.from_numpy(planes)
 
 
 def _wanted_runs(wanted: Tensor | None, count: int, rows: int, columns: int) -> np.ndarray:
-    starts = np.arange(0, columns, loops.RUN // 2)
+    starts = np.arange(0, columns, RUN // 2)
     if wanted is None:
         return np.ones((count, rows, len(starts)), np.uint8)
     return np.maximum.reduceat(wanted.byte().contiguous().numpy(), starts, 2)
@@ -71,14 +77,17 @@ def _for_loops(tile: Tile) -> loops.TileArrays:
 
 
 @lru_cache(maxsize=64)
-def _arranged(layer: Layer) -> loops.PackedLayer:
+def _arranged(layer: Layer) -> PackedLayer:
     """In memory of torch's, whose vectors do not straddle cache lines."""
-    outputs, _, side, _ = layer.weights.shape
-    padding = -outputs % LANES
-    rows = functional.pad(layer.weights.permute(0, 2, 3, 1).flatten(1), (0, 0, 0, padding))
-    pairs = rows.view(len(rows) // LANES, LANES, side, -1, 2).permute(0, 2, 3, 1, 4).contiguous()
+    padding = -len(layer.biases) % LANES
+    weights = functional.pad(layer.weights.flatten(2), (0, 0, 0, 0, 0, padding))
+    if weights.shape[2] > 1:  # from a 3×3 kernel to its terms
+        of_terms = weights.new_tensor(convolution.WEIGHTS_OF_TERMS)
+        weights = weights @ torch.kron(of_terms, of_terms).T
+    in_sets = weights.unflatten(1, (-1, 2)).unflatten(0, (-1, LANES))  # [set, lane, pair, 2, term]
+    pairs = in_sets.permute(0, 4, 2, 1, 3).contiguous().flatten(3)
     biases = functional.pad(layer.biases, (0, padding))
-    return loops.PackedLayer(pairs.flatten(3).numpy(), biases.numpy(), 2.0**-layer.shift)
+    return PackedLayer(pairs.numpy(), biases.numpy(), 2.0**-layer.shift)
 
 
 def to_pixels(whole: Tile, correction: Tensor, headers: Sequence[Header]) -> Tensor:

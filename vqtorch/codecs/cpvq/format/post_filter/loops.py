@@ -1,8 +1,4 @@
-"""The post-filter's compiled loops, for N pictures at once.
-
-A feature map is int16 [h + 2, w + 2 or more, channels]: channels come last, and a frame of zeros
-stands for what lies beyond the edges. Its rows and columns are 2×2 groups of samples.
-"""
+"""The compiled loops around the post-filter's layers: its inputs, and from its output to pixels."""
 
 from typing import Annotated
 
@@ -12,17 +8,10 @@ from vqtorch.codecs.cpvq.format.geometry import UNIT
 from vqtorch.codecs.cpvq.format.intra import add_scaled
 from vqtorch.codecs.cpvq.format.picture import ACTIVITY, GRADE, LOG2_SIZE
 from vqtorch.codecs.cpvq.format.post_filter import constants as c
+from vqtorch.codecs.cpvq.format.post_filter.convolution import Maps
 from vqtorch.jit import Array, Bundle, compiled
-from vqtorch.jit.simd import LANES, Lanes, maximum, minimum, splat
-from vqtorch.jit.simd_int16 import add_pairs, load_int16, load_sums, store_int16, to_lanes
 
-RUN = 6  # columns at once: with AVX2, their sums fill twelve of its sixteen registers
-SET, ADD, GATE = range(3)  # a layer replaces what its output map holds, adds to it, or scales it
-
-_ROUNDER = 3 << 22  # adding it to a float32 under 2^22 leaves no fraction
 _PIXEL_SHIFT = COLOUR_BITS + SAMPLE_SCALE.bit_length() - 1
-
-Maps = Annotated[Array, "int16 [N, h + 2, w + 2, channels]"]
 
 
 class TileArrays(Bundle):
@@ -32,21 +21,6 @@ class TileArrays(Bundle):
     step_channels: Annotated[Array, "int64 [N]"]
     unit_row: int  # where it starts in the pictures
     unit_column: int
-
-
-class Region(Bundle):
-    """Where the layers are computed."""
-
-    runs: Annotated[Array, "uint8 [N, R, ⌈w/RUN⌉]"]  # 0 for a run of columns that is passed over
-    width: int  # w
-
-
-class PackedLayer(Bundle):
-    """For 16 outputs at a time, each row of the kernel holds its inputs in pairs."""
-
-    weights: Annotated[Array, "int16 [outputs/16, k, k·inputs/2, 32]"]
-    biases: Annotated[Array, "int32 [outputs]"]
-    scale: float
 
 
 class Output(Bundle):
@@ -124,106 +98,6 @@ def _edge(place: int, groups: int) -> int:
     """ONE in a block's first line of groups, -ONE in its last, and 0 in between."""
     within = place & (groups - 1)
     return c.ONE * ((within == 0) - (within == groups - 1))
-
-
-@compiled(allocates=False)
-def convolve(
-    x: Maps, layer: PackedLayer, mode: int, low: int, high: int, out: Maps, region: Region
-) -> None:
-    """One layer, whose results are clamped from `low` to `high`."""
-    inset = 1 - layer.weights.shape[1] // 2  # a 3×3 window starts on the frame
-    stride = x.shape[2] * x.shape[3]
-    for n in range(len(x)):
-        for row in range(x.shape[1] - 2):
-            start = (row + inset) * stride + inset * x.shape[3]
-            runs, line = region.runs[n, row >> 1], out[n, row + 1]
-            _convolve_row(x[n], start, stride, layer, mode, low, high, line, runs, region.width)
-
-
-@compiled(allocates=False)
-def mix(
-    features: Maps,
-    side_info: Maps,
-    layer: PackedLayer,
-    out: Maps,
-    joined: Annotated[Array, "int16 [w, inputs]"],
-    region: Region,
-) -> None:
-    """The 1×1 layer on the features' magnitudes and the side information, a row at a time."""
-    for n in range(len(out)):
-        for row in range(out.shape[1] - 2):
-            for x in range(region.width):
-                _join(features[n, row + 1, x + 1], side_info[n, row + 1, x + 1], joined[x])
-            runs, line = region.runs[n, row >> 1], out[n, row + 1]
-            _convolve_row(joined, 0, 0, layer, SET, 0, c.MAX_ACTIVATION, line, runs, region.width)
-
-
-@compiled(inline=True)
-def _join(features: Array, side_info: Array, out: Array) -> None:
-    for channel in range(0, len(features), LANES):
-        value = load_int16(features, channel)
-        store_int16(out, channel, maximum(value, splat(0) - value))
-    for channel in range(c.SIDE_CHANNELS):
-        out[len(features) + channel] = side_info[channel]
-
-
-@compiled(allocates=False)
-def _convolve_row(
-    x: Array,
-    start: int,
-    stride: int,
-    layer: PackedLayer,
-    mode: int,
-    low: int,
-    high: int,
-    out: Array,
-    runs: Array,
-    width: int,
-) -> None:
-    """Fill one row of a map. The first window is at the flat offset `start` of `x`."""
-    sets, side, pairs, _ = layer.weights.shape
-    inputs = 2 * pairs // side
-    for output_set in range(sets):
-        for run in range(len(runs)):
-            if not runs[run]:
-                continue
-            column = RUN * run
-            s0 = s1 = s2 = s3 = s4 = s5 = load_sums(layer.biases, output_set * LANES)
-            for dy in range(side):
-                window = start + dy * stride + column * inputs
-                weights = layer.weights[output_set, dy]
-                for pair in range(pairs):
-                    at, of_pair = window + 2 * pair, 2 * LANES * pair
-                    s0 = add_pairs(s0, x, at, weights, of_pair)
-                    s1 = add_pairs(s1, x, at + inputs, weights, of_pair)
-                    s2 = add_pairs(s2, x, at + 2 * inputs, weights, of_pair)
-                    s3 = add_pairs(s3, x, at + 3 * inputs, weights, of_pair)
-                    s4 = add_pairs(s4, x, at + 4 * inputs, weights, of_pair)
-                    s5 = add_pairs(s5, x, at + 5 * inputs, weights, of_pair)
-            at = ((column + 1) * sets + output_set) * LANES
-            for sums in (s0, s1, s2, s3, s4, s5):
-                _store(_rounded(to_lanes(sums) * splat(layer.scale)), mode, low, high, out, at)
-                at += sets * LANES
-    for column in range(width + 1, len(out)):  # the last run has spilled onto the frame
-        for channel in range(out.shape[1]):
-            out[column, channel] = 0
-
-
-@compiled(inline=True)
-def _store(value: Lanes, mode: int, low: int, high: int, out: Array, at: int) -> None:
-    if mode == ADD:
-        value = value + load_int16(out, at)
-    value = minimum(maximum(value, splat(low)), splat(high))
-    if mode == GATE:
-        noise = minimum(maximum(load_int16(out, at), splat(-c.MAX_NOISE)), splat(c.MAX_NOISE))
-        value = _rounded(value * noise * splat(1 / c.GATE_ONE))
-    store_int16(out, at, value)
-
-
-@compiled(inline=True)
-def _rounded(value: Lanes) -> Lanes:
-    """Halves go to the even neighbour."""
-    return value + splat(_ROUNDER) - splat(_ROUNDER)
 
 
 @compiled(allocates=False)

@@ -18,9 +18,9 @@ from vqtorch.codecs.cpvq.format.post_filter.reference import Layer, Tile, spread
 from vqtorch.kernels.threads import run_parts
 from vqtorch.transforms.blocks import Span, spans
 
-# Along a side of what is filtered at once. Tiles shrink until each thread has one.
-TILE_UNITS = 96
-LEAST_TILE_UNITS = 32
+# What is filtered at once, in units. A tile gets fewer rows until each thread has one.
+TILE_ROWS, TILE_COLUMNS = 64, 192
+LEAST_TILE_ROWS = 16
 
 
 def filtered_units(whole: Tile, headers: Sequence[Header]) -> Tensor | None:
@@ -70,10 +70,10 @@ def correction(whole: Tile, layers: Sequence[Layer], filtered: Tensor | None = N
 def _tiles(whole: Tile, margin: int, threads: int) -> list[tuple[Span, Span, Span]]:
     """Spans of pictures, rows and columns. Small pictures go together in one tile."""
     count, _, rows, columns, _ = whole.units.shape
-    for_a_thread = math.isqrt(count * rows * columns // threads)
-    side = min(max(for_a_thread, LEAST_TILE_UNITS), TILE_UNITS)
-    together = max(side**2 // (rows * columns), 1)
-    down, across = spans(rows, side, margin), spans(columns, side, margin)
+    across = spans(columns, TILE_COLUMNS, margin)
+    for_a_thread = math.ceil(count * len(across) * rows / threads)
+    down = spans(rows, min(max(for_a_thread, LEAST_TILE_ROWS), TILE_ROWS), margin)
+    together = max(min(TILE_ROWS * TILE_COLUMNS // (rows * columns), count // threads), 1)
     return list(product(spans(count, together, 0), down, across))
 
 
