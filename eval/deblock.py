@@ -1,22 +1,36 @@
-"""`deblock` on Classic5 and Kodak, beside ffmpeg's `spp`; and the paper's Figs. 8 to 10."""
+"""`deblock` on Classic5 and Kodak, beside ffmpeg's `spp`; and the paper's Figs. 8 to 10.
+
+With the argument `chains` it measures only pictures that were handled after their first JPEG.
+"""
 
 import subprocess
+import sys
 import tempfile
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import fmean
 
 import torch
-from common import HERE, folder, grey, large_picture, peak_megabytes, publish, race
+from common import HERE, folder, grey, in_parallel, large_picture, peak_megabytes, publish, race
 
 import vqtorch
-from vqtorch.deblocking import INTERIORS, METHODS
+from vqtorch.deblocking import INTERIORS, METHODS, blind, tables
+from vqtorch.deblocking.chains import Chain, compress
 from vqtorch.evaluation import deblock, metrics
 from vqtorch.evaluation.board import rendered
 from vqtorch.evaluation.document import plot
 
 PLAIN = deblock.peer("jpeg", ()).run
+RESIZINGS = (0.5, 0.75, 1, 1.5)
+FIRST_QUALITIES = (5, 25, 50, 75, 95)
+CHAINS = {
+    "saved again": Chain(again=90),
+    "cropped by 3": Chain(crop=3, again=90),
+    "shrunk to 0.75": Chain(resize=0.75, again=90),
+    "enlarged by half": Chain(resize=1.5, again=90),
+}
 
 
 def compare(images, qualities):
@@ -36,7 +50,7 @@ def compare(images, qualities):
 
 
 def gain(image, quality, through_png=False):
-    data = deblock.compress(image, quality)
+    data = compress(image, quality)
     plain = PLAIN(data)
     crop = (slice(None), slice(3 * through_png, None), slice(5 * through_png, None))
     restored = vqtorch.deblock(plain[crop] if through_png else data)
@@ -52,6 +66,41 @@ def gains(name, images, qualities, **options):
             "mean gain": fmean(found),
             "least gain": min(found),
         }
+
+
+def gain_through(chain, image):
+    data, original = chain.of(image, 20), chain.treat(image)
+    return float(
+        metrics.psnr(original, vqtorch.deblock(data)) - metrics.psnr(original, PLAIN(data))
+    )
+
+
+def false_findings(image):
+    """Of the image resized, and of its first JPEGs."""
+    found = [blind.find(Chain(resize=by).treat(image)) for by in RESIZINGS]
+    for quality in FIRST_QUALITIES:
+        table = tables.scaled(tables.strength_of_quality(quality), chroma=False)
+        found.append(blind.find(PLAIN(compress(image, quality)), later=table))
+    return sum(earlier is not None for earlier in found)
+
+
+def chains():
+    kodak, screens = (
+        list(map(vqtorch.read_image, sorted(folder(name).glob("*.png"))))
+        for name in ("kodak", "screens")
+    )
+    rows = []
+    for name, chain in CHAINS.items():
+        found = in_parallel(partial(gain_through, chain), kodak)
+        rows.append({"chain": name, "mean gain": fmean(found), "least gain": min(found)})
+    clean = [*kodak, *charts(), *(image[:3] for image in screens)]
+    trials = len(clean) * (len(RESIZINGS) + len(FIRST_QUALITIES))
+    false = {
+        "images": len(clean),
+        "trials": trials,
+        "false": sum(in_parallel(false_findings, clean)),
+    }
+    publish("deblock-chains", {"chains": rows, "findings": [false]})
 
 
 def own_codecs(images):
@@ -89,7 +138,7 @@ def charts():
 
 def speed(name, image, scratch):
     """spp's time is ffmpeg's for eleven frames less that for one, so without its start-up."""
-    (path := scratch / "timed.jpg").write_bytes(data := deblock.compress(image, 10))
+    (path := scratch / "timed.jpg").write_bytes(data := compress(image, 10))
 
     def ffmpeg(frames):
         command = f"ffmpeg -v error -loop 1 -i {path} -frames:v {frames}"
@@ -114,10 +163,8 @@ def figures(lena):
             HERE / "results" / f"deblock-fig{number}.png", metadata={"Software": None}
         )
 
-    qualities, counts, data = (50, 25, 17, 12, 10, 8, 7, 6), range(29), deblock.compress(lena, 10)
-    steps = [
-        deblock.mean_discontinuity(PLAIN(deblock.compress(lena, quality))) for quality in qualities
-    ]
+    qualities, counts, data = (50, 25, 17, 12, 10, 8, 7, 6), range(29), compress(lena, 10)
+    steps = [deblock.mean_discontinuity(PLAIN(compress(lena, quality))) for quality in qualities]
     save(
         8, {"Lena": ([2500 / quality for quality in qualities], steps)}, "QF", "mean discontinuity"
     )
@@ -147,9 +194,9 @@ def main():
     figures(grey(folder("classic") / "lena_gray_512.tif"))
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
         scratch, extremes = Path(name), (5, 25, 75, 85, 95)
-        (scratch / "large.jpg").write_bytes(deblock.compress(large_picture(kodak), 30))
+        (scratch / "large.jpg").write_bytes(compress(large_picture(kodak), 30))
         clean = [*kodak, *classic, *charts()]
-        tables = {
+        results = {
             "speed": [
                 speed("512×512 grey", classic[0], scratch),
                 speed("kodim05", kodak[4], scratch),
@@ -178,8 +225,10 @@ def main():
                 }
             ],
         }
-    publish("deblock", tables)
+    publish("deblock", results)
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] != ["chains"]:
+        main()
+    chains()

@@ -96,10 +96,9 @@ def test_tiles_leave_no_seam():
 def test_a_decoded_and_cropped_jpeg_gives_up_its_grid_and_tables(quality, top, left):
     image = scene(3, 192, 256)
     data, crop = jpeg(image, quality), (slice(None), slice(top, -2), slice(left, -5))
-    luma, *chroma = blind.planes_of(decoded(data)[crop], None)
-    assert luma.origin == (top % 8, left % 8)
-    assert luma.table[:3].tolist() == list(Image.open(io.BytesIO(data)).quantization[0][:3])
-    assert [(p.factors, p.origin) for p in chroma] == [((2, 2), (top, left))] * 2
+    earlier = blind.find(decoded(data)[crop])
+    assert earlier.grid == ((-top, 1), (-left, 1)) and earlier.is_exact and earlier.is_halved
+    assert earlier.tables[0][:3].tolist() == list(Image.open(io.BytesIO(data)).quantization[0][:3])
     assert (
         psnr(image[crop], deblock(decoded(data)[crop]))
         > psnr(image[crop], deblock(data)[crop]) - 0.1

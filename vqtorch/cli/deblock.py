@@ -62,8 +62,8 @@ def deblock(
         deblocker.network(where)  # a bad model is one error, not one for each file
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
-        picture = deblocker.file(source, where, reading)
+        picture, finding = deblocker.file(source, where, reading)
         images.write_picture(picture, destination)
-        return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
+        return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}, {finding}"
 
     batch.convert(plan, force, "deblocking", work)

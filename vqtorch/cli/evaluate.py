@@ -190,6 +190,19 @@ def deblock(
             help="The JPEG quality to test at; repeatable. [default: 10, 20, 30 and 40]",
         ),
     ] = None,
+    crop: Annotated[
+        int,
+        typer.Option(
+            min=0, max=64, help="Then cut so many pixels off the JPEG's top and its left."
+        ),
+    ] = 0,
+    resize: Annotated[
+        float, typer.Option(min=0.1, max=4, help="Then resize it by this factor.")
+    ] = 1.0,
+    again: Annotated[
+        int | None,
+        typer.Option(min=1, max=100, help="Then save it as a JPEG again, at this quality."),
+    ] = None,
     method: Annotated[list[str] | None, _methods(deblocking.METHODS)] = None,
     model: options.Model = None,
     peers: Annotated[
@@ -203,6 +216,7 @@ def deblock(
     batch.check_size(data, request.max_pixels)
 
     from vqtorch.cli import measuring
+    from vqtorch.deblocking.chains import Chain
     from vqtorch.evaluation import deblock
 
     where = _device(request, "deblock")
@@ -214,7 +228,9 @@ def deblock(
             for name in dict.fromkeys(method or deblocking.METHODS)
         ]
         field += [deblock.peer(name, qualities) for name in _peers(peers, deblock)]
-    comparison = deblock.DeblockComparison(field, where, qualities[0] if request.pictures else None)
+        chain = Chain(crop, checks.number(resize, "resize"), again)
+    crops_at = qualities[0] if request.pictures else None
+    comparison = deblock.DeblockComparison(field, where, crops_at, chain)
     measuring.on_images(comparison, data, grey, span, request)
 
 

@@ -1,9 +1,12 @@
 """`deblock`: from a JPEG, or a picture that was one, to a restored image."""
 
 import io
+import math
 import os
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +26,17 @@ from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.transforms import blocks, colour
 
+# The strength from which a JPEG's own damage is worth a pass, if an earlier JPEG did more.
+NOTICEABLE = 0.75
+# In the pixels of an earlier JPEG's frame: what is restored at once, and what that must see beyond.
+FRAME_TILE = 2048
+FRAME_MARGIN = 48
+
+
+class Restored(NamedTuple):
+    picture: Picture
+    finding: str  # what the picture is, and once was
+
 
 @public
 def deblock(
@@ -39,14 +53,15 @@ def deblock(
 ) -> Tensor:
     """Remove the blocking and ringing from a JPEG.
 
-    An image that is not a JPEG file is searched for the grid and the tables of a JPEG that it once
-    was. If it shows none it comes back as it is, with a `Notice`.
+    Every image is searched for the grid and the tables of a poorer JPEG that it once was, even if
+    it has since been cropped, resized or saved again. One that is no JPEG file, and shows no sign
+    of one, comes back as it is, with a `Notice`.
 
     Args:
         image: A JPEG as a path or as bytes, any other image, or a batch [B, C, H, W].
         method: "learned", or the published "boundary".
-        strength: Use this multiple of the standard tables in place of the file's: 1 suits libjpeg's
-            quality 50, and 5 its quality 10.
+        strength: Use this multiple of the standard tables in place of those that are found: 1 suits
+            libjpeg's quality 50, and 5 its quality 10.
         model: For "learned": a checkpoint of your own.
         bases: For "boundary": how many basis functions correct a block. By default the tables
             decide.
@@ -64,13 +79,13 @@ def deblock(
     where = None if device is None else devices.checked(device)
     reading = Reading(max_pixels)
     if isinstance(image, str | os.PathLike):
-        return deblocker.file(checks.path(image, "image"), where, reading).pixels
+        return deblocker.file(checks.path(image, "image"), where, reading).picture.pixels
     if isinstance(image, images.Encoded):
-        return deblocker.data(bytes(image), images.NAMELESS, where, reading).pixels
+        return deblocker.data(bytes(image), images.NAMELESS, where, reading).picture.pixels
     pixels = images.as_picture(image, batch=True).pixels.to(where)
     if pixels.ndim == 3:
-        return deblocker.pixels(pixels)
-    return torch.stack(list(map(deblocker.pixels, pixels)))
+        return deblocker.pixels(pixels)[0]
+    return torch.stack([deblocker.pixels(one)[0] for one in pixels])
 
 
 @dataclass(frozen=True)
@@ -100,49 +115,85 @@ class Deblocker:
         path = checkpoints.newest("deblock") if self.model is None else self.model
         return checkpoints.cached(path, _load, device)
 
-    def file(self, path: Path, device: torch.device | None, reading: Reading) -> Picture:
+    def file(self, path: Path, device: torch.device | None, reading: Reading) -> Restored:
         with naming(path):
             return self.data(path.read_bytes(), str(path), device, reading)
 
     def data(
         self, data: bytes, name: str, device: torch.device | None, reading: Reading
-    ) -> Picture:
+    ) -> Restored:
         with naming(name):
             plain = formats.read(io.BytesIO(data), Path(name).suffix, reading)
-            restored = self._jpeg(data, plain, device)
-            pixels, known = images.developed(restored or plain, reading, name)
+            raster, finding = self._jpeg(data, plain, device) or (None, "")
+            pixels, known = images.developed(raster or plain, reading, name)
         pixels = pixels.to(device)
-        return Picture(pixels if restored else self.pixels(pixels, f"{name}: "), known)
+        if raster is None:
+            pixels, finding = self.pixels(pixels, f"{name}: ")
+        return Restored(Picture(pixels, known), finding)
 
-    def _jpeg(self, data: bytes, plain: Raster, device: torch.device | None) -> Raster | None:
-        """What a JPEG decodes to, restored from its own coefficients. None if it has none."""
+    def _jpeg(
+        self, data: bytes, plain: Raster, device: torch.device | None
+    ) -> tuple[Raster, str] | None:
+        """What a JPEG decodes to, restored. None if its coefficients cannot be read."""
         if self.strength == 0 or not data.startswith(segments.MAGIC):
             return None
         from vqtorch.io.jpeg import coefficients  # on first use: numba is slow to import
 
-        height, width, _ = plain.samples.shape
+        height, width, channels = plain.samples.shape
         if (stored := coefficients.read(data, (width, height))) is None:
             return None
-        planes = [
-            Plane.of(*component, stored.is_chroma(place), device)
-            for place, component in enumerate(stored.components)
-        ]
-        image = self._restore(planes, height, width, stored.is_chroma(1))
-        if stored.space == "CMYK":  # Adobe stores inks inverted
-            image = 255 - image
-        elif stored.space == "YCCK":  # and here three of them are inverted again
-            image[3] = 255 - image[3]
-        return replace(plain, samples=image.permute(1, 2, 0).cpu().numpy())
+        table = torch.from_numpy(stored.components[0][1])
+        finding = f"a JPEG of quality {tables.quality_of(table)}"
+        image = torch.tensor(plain.samples).permute(2, 0, 1)
+        searches = self.method == "learned" and channels <= 3
+        earlier = blind.find(image, later=table) if searches else None
 
-    def pixels(self, image: Tensor, prefix: str = "") -> Tensor:
+        if earlier is None or tables.strength_of(table, False) >= NOTICEABLE:
+            planes = [
+                Plane.of(*component, stored.is_chroma(place), device)
+                for place, component in enumerate(stored.components)
+            ]
+            own = self if earlier is None else replace(self, strength=None)
+            image = _to_pixels(own._restore(planes, height, width), stored.is_chroma(1))
+            if stored.space == "CMYK":  # Adobe stores inks inverted
+                image = 255 - image
+            elif stored.space == "YCCK":  # and here three of them are inverted again
+                image[3] = 255 - image[3]
+        if earlier is not None:
+            image = self._as_earlier(image.to(device), earlier)
+            finding += f", and before that {earlier}"
+        return replace(plain, samples=image.permute(1, 2, 0).cpu().numpy()), finding
+
+    def pixels(self, image: Tensor, prefix: str = "") -> tuple[Tensor, str]:
+        """Also says what was found."""
+        if self.strength == 0:
+            return image.clone(), "left alone"
         colours, alpha = colour.split_alpha(image)
-        planes = blind.planes_of(colours, self.strength) if self.strength != 0 else None
-        if planes is None:
-            if self.strength is None:
-                notify(f"{prefix}it shows no JPEG blocks, and is left alone; a strength forces it")
-            return image.clone()
-        restored = self._restore(planes, image.shape[1], image.shape[2], len(planes) == 3)
-        return restored if alpha is None else torch.cat([restored, alpha])
+        earlier = blind.find(colours)
+        finding = f"once {earlier}" if earlier else "no sign of a JPEG"
+        if earlier is None and self.strength is None:
+            notify(f"{prefix}it shows no JPEG blocks, and is left alone; a strength forces it")
+            return image.clone(), finding
+        restored = self._as_earlier(colours, earlier or blind.assumed(colours))
+        return restored if alpha is None else torch.cat([restored, alpha]), finding
+
+    def _as_earlier(self, image: Tensor, earlier: blind.Earlier) -> Tensor:
+        """Restore uint8 [1 or 3, H, W] in the frame of a JPEG that it once was.
+
+        Only the correction is brought back from there, so what the frame cannot hold is kept.
+        """
+        result, scale = torch.empty_like(image), earlier.grid.scale
+        most, margin = round(FRAME_TILE * min(scale, 1)), math.ceil(FRAME_MARGIN * scale)
+        for down, across in product(*(blocks.spans(n, most, margin) for n in image.shape[1:])):
+            tile = colour.to_ycbcr(image[:, down.seen(1), across.seen(1)].float())
+            grid = earlier.grid.covering(down.before, across.before)
+            frames = [grid.to_frame(plane) for plane in tile]
+            restored = self._restore(earlier.planes(frames), *frames[0].shape)
+            for plane, before, after in zip(tile, frames, restored, strict=True):
+                plane += grid.to_picture(after - before, *plane.shape)
+            own = tile[:, down.inner(1), across.inner(1)]
+            result[:, down.own(1), across.own(1)] = _to_pixels(own, len(own) == 3)
+        return result
 
     def uniform(self, image: Tensor, step: float) -> Tensor:
         """Restore uint8 [1 or 3, H, W] whose 8×8 DCTs were all quantized with one step size."""
@@ -150,23 +201,22 @@ class Deblocker:
         planes = [
             Plane(plane, table, False) for plane in colour.to_ycbcr(blocks.pad(image, 8).float())
         ]
-        return self._restore(planes, image.shape[1], image.shape[2], len(planes) == 3)
+        return _to_pixels(self._restore(planes, *image.shape[1:]), len(image) == 3)
 
-    def _restore(self, planes: list[Plane], height: int, width: int, ycbcr: bool) -> Tensor:
-        """uint8 [len(planes), height, width]. It empties `planes`, to free each when it is done."""
+    def _restore(self, planes: list[Plane], height: int, width: int) -> Tensor:
+        """float32 [P, height, width]. It empties `planes`, to free each when it is done."""
         result = planes[0].samples.new_empty(len(planes), height, width)
         for place in range(len(planes)):
             with torch.inference_mode():
-                pixels = self._plane(planes.pop(0)).pixels(height, width)
-            result[place] = pixels
-        for band in result[:3].split(256, 1) if ycbcr else ():
-            band.copy_(colour.from_ycbcr(band))
-        return result.round_().clamp_(0, 255).byte()
+                pixels = self._plane(planes.pop(0)).pixels()
+            result[place] = pixels[:height, :width]
+        return result
 
     def _plane(self, plane: Plane) -> Plane:
         cells = table = plane.table
         if self.strength is not None:
             table = tables.scaled(self.strength, plane.chroma).to(cells)
+            cells = cells.maximum(table)
         if self.method == "boundary":
             usual = boundary.bases_for(tables.strength_of(table, plane.chroma))
             settings = usual if self.bases is None else self.bases, self.interior, self.threshold
@@ -179,6 +229,13 @@ class Deblocker:
         if not (samples := in_tiles(plane.samples, restore, network.reach)).isfinite().all():
             raise ModelError("the model is damaged: what it gives is not finite")
         return plane._replace(samples=samples)
+
+
+def _to_pixels(planes: Tensor, ycbcr: bool) -> Tensor:
+    """uint8, of floats that it overwrites."""
+    for band in planes[:3].split(256, 1) if ycbcr else ():
+        band.copy_(colour.from_ycbcr(band))
+    return planes.round_().clamp_(0, 255).byte()
 
 
 def _load(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Network:

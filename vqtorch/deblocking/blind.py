@@ -1,173 +1,136 @@
-"""Find the block grid and the tables of a picture that was once a JPEG.
+"""Tell from its pixels that a picture was once a JPEG: where the grid lay, and with what tables.
 
-On the right grid, a block's DCT coefficients lie on multiples of their steps, up to the rounding of
-the pixels. On any other, and in a picture that was never compressed, they do not.
+Grids are guessed cheaply, here and in `periods.py`. One is believed only if the coefficients on it
+lie on a lattice, which `lattice.py` tests. All this looks at samples of the picture, on the CPU.
 """
 
-import math
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from vqtorch.deblocking import tables
+from vqtorch.deblocking import lattice, periods, subsampling, tables
+from vqtorch.deblocking.grids import BLOCK, Axis, Grid
+from vqtorch.deblocking.lattice import Fit
 from vqtorch.deblocking.planes import Plane
-from vqtorch.transforms import blocks, colour, dct
+from vqtorch.transforms import colour
 
-BLOCKS = 1024  # that are looked at, for each offset
-NOISES = {0.45: 0.7, 2.5: 0.2}  # in a coefficient, from rounding and from clipping; their shares
-OUTLIERS = 0.1  # the share that lies anywhere
-SURE = 0.35  # the mean log-likelihood ratio from which a lattice is believed
-ENOUGH = 40.0  # and the total
-CONTRAST = 0.07  # by which the true grid is emptier than three in four others, at least
-_BINS = 4  # for each unit of a coefficient
-_BASIS = dct.basis(8).float()
+# How many are looked at, on each grid:
+DECODED_BLOCKS = 1024
+NOISY_BLOCKS = 2048
+WINDOWS = 400  # in which a grid's shifts are compared
+CHROMA_SIDE = 1024  # of the picture's middle part, in which chroma is looked at
 
-
-def _coefficients(samples: Tensor, top: int, left: int) -> Tensor:
-    """[N, 64]: of blocks spread over the plane, on the CPU."""
-    rows, columns = (len(samples) - top) // 8, (samples.shape[1] - left) // 8
-    if min(rows, columns) < 1:
-        return samples.new_zeros(0, 64).cpu()
-    whole = samples[top:, left:].unfold(0, 8, 8).unfold(1, 8, 8)
-    count = rows * columns
-    places = torch.linspace(0, count - 1, min(BLOCKS, count), device=samples.device).long()
-    return (whole[places // columns, places % columns].flatten(1).cpu() - 128) @ _BASIS.T
+CONTRAST = 0.07  # by which a decoded picture's grid is emptier than three in four others, at least
+EMPTIEST = 3  # shifts that are then tested
+FINALISTS = 2  # of the guesses at a noisy picture's grid
+HALF_SIZE = Grid(Axis(scale=0.5), Axis(scale=0.5))  # always a guess: a later JPEG hides its comb
 
 
-def _evidence(coefficients: Tensor) -> tuple[Tensor, int]:
-    """Log-likelihood ratios [64, 255] of steps 1 to 255 against none, and the number of values.
+class Earlier(NamedTuple):
+    """A JPEG that a picture once was."""
 
-    Zero is a multiple of every step, and says nothing. A drawing repeats its values by chance, so
-    repeated blocks count once. Small values may be clipping's doing, and count for a quarter.
-    """
-    coefficients = coefficients[coefficients.isfinite().all(1)]
-    levels = (coefficients.abs() * _BINS).round().clamp_max(1100 * _BINS).long()
-    levels = levels[_firsts((levels * torch.arange(1, 65) ** 3).sum(1))]
-    counts = torch.zeros(64, 1100 * _BINS + 1)
-    counts.scatter_add_(1, levels.T, torch.ones(64, len(levels)))
-    counts[:, : round(1.5 * _BINS)] = 0
-    seen = counts.any(0).nonzero().squeeze(1)
-    steps = torch.arange(1.0, 256)
-    values = seen[:, None] / _BINS
-    gap = (values + steps / 2) % steps - steps / 2
-    density = torch.full_like(gap, OUTLIERS)
-    for noise, share in NOISES.items():
-        peaks = sum(torch.exp(-0.5 * ((gap + k * steps) / noise) ** 2) for k in (-1, 0, 1))
-        density += share * steps * peaks / (noise * math.sqrt(2 * math.pi))
-    ratios = density.log().where(values > steps / 2, math.log(OUTLIERS) * (values > steps / 8))
-    large, small = counts[:, 8 * _BINS :].sum(), counts[:, : 8 * _BINS].sum()
-    return counts[:, seen] @ ratios, int(large + small / 4)
+    grid: Grid
+    tables: tuple[Tensor, ...]  # [64] for each plane
+    is_exact: bool = False  # whether the picture was only decoded, and perhaps cropped
+    is_halved: bool = False  # whether its chroma was
 
+    def planes(self, frames: list[Tensor]) -> list[Plane]:
+        """As the JPEG stored them, from the picture's luma and chroma in its frame."""
+        planes = []
+        for n, (samples, table) in enumerate(zip(frames, self.tables, strict=True)):
+            plane = Plane(samples, table.to(samples.device), chroma=n > 0)
+            if plane.chroma and self.is_halved:
+                plane = plane._replace(samples=subsampling.halved(samples), factors=(2, 2))
+            if self.is_exact:
+                plane = plane._replace(samples=lattice.snapped(plane.samples, plane.table))
+            planes.append(plane)
+        return planes
 
-def _firsts(keys: Tensor) -> Tensor:
-    ordered, rows = keys.sort(stable=True)
-    return rows[ordered.diff(prepend=ordered.new_full((1,), -1)) != 0]
+    def __str__(self) -> str:
+        y, x = (round(axis.corner, 1) for axis in self.grid)
+        resized = "" if self.grid.scale == 1 else f", resized to {self.grid.scale:.0%}"
+        quality = tables.quality_of(self.tables[0])
+        return f"a JPEG of quality {quality}{resized}, with a block at ({x:g}, {y:g})"
 
 
-def _fit(coefficients: Tensor, chroma: bool) -> Tensor | None:
-    """The likeliest of libjpeg's tables, with any entry that the data clearly has otherwise.
-
-    None if it is not to be believed.
-    """
-    evidence, count = _evidence(coefficients)
-    strengths = torch.tensor([tables.strength_of_quality(q) for q in range(1, 100)])
-    candidates = tables.scaled(strengths, chroma).long() - 1
-    scores = evidence.gather(1, candidates.T)
-    own_scores, own = evidence.max(1)
-    differs = own_scores[:, None] > scores + 20
-    totals = torch.where(differs, own_scores[:, None] - 20, scores).sum(0)
-    best = int(totals.argmax())
-    if totals[best] <= max(ENOUGH, SURE * count):
+def find(image: Tensor, later: Tensor | None = None) -> Earlier | None:
+    """In uint8 [1 or 3, H, W]. `later` is the luma's table, if the picture is a JPEG now."""
+    image = image.cpu()
+    luma = _luma(image)
+    decoded = _decoded(image, luma) if later is None else None
+    if (found := decoded or _noisy(luma, later)) is None:
         return None
-    table, shown = 1.0 + own.where(differs[:, best], candidates[best]), own_scores > 20
-    if differs[:, best].any():  # not one of libjpeg's: what is not shown follows what is
-        strength = (table / tables.standard(chroma))[shown].median()
-        table = table.where(shown, tables.scaled(strength, chroma))
-    return table
+    grid, fit = found
+    earlier = Earlier(grid, (fit.table,), is_exact=decoded is not None)
+    return _with_chroma(image, earlier, usual=tables.all_known(chroma=True)[fit.known])
 
 
-def _emptiness(coefficients: Tensor) -> float:
-    """High where what is small is zero, as on the true grid: a shifted one smears every step."""
-    return -float(coefficients[:, 1:].abs().clamp_max(4).mean().nan_to_num(4))
+def assumed(image: Tensor) -> Earlier:
+    """For a picture that shows no lattice: the emptiest grid, and the finest tables."""
+    image, finest = image.cpu(), torch.ones(BLOCK**2)
+    (grid, *_), _ = _emptiest(_luma(image))
+    return _with_chroma(image, Earlier(grid, (finest,)), usual=finest)
 
 
-def _grids(samples: Tensor) -> tuple[list[tuple[int, int]], bool]:
-    """The three emptiest offsets, and whether the first stands out, as in a gradient none does."""
-    offsets = list(product(range(8), repeat=2))
-    scores = torch.tensor([_emptiness(_coefficients(samples, *at)) for at in offsets])
-    best = scores.argsort(descending=True, stable=True)[:3]
-    return [offsets[k] for k in best], bool(scores.max() > (1 - CONTRAST) * scores.quantile(0.75))
+def _luma(image: Tensor) -> Tensor:
+    return torch.cat([colour.to_ycbcr(band.float())[0] for band in image.split(256, 1)])
 
 
-def _aligned(samples: Tensor, grid: tuple[int, int]) -> tuple[Tensor, tuple[int, int]]:
-    """Padded to whole blocks, and where the plane then starts."""
-    top, left = -grid[0] % 8, -grid[1] % 8
-    shifted = functional.pad(samples[None], (left, 0, top, 0), mode="replicate")[0]
-    return blocks.pad(shifted, 8), (top, left)
+def _coefficients(plane: Tensor, grid: Grid, count: int = DECODED_BLOCKS) -> Tensor:
+    return lattice.coefficients_of(grid.some_blocks(plane, count))
 
 
-def _halved(plane: Tensor, top: int, left: int) -> Tensor:
-    """Undo libjpeg's doubling of chroma, for samples that start at -`top`, -`left`."""
-    taps = plane.new_tensor([-1, 3, 3, -1]) / 4
-    padded = functional.pad(plane[None, None], (1 + left, 2, 1 + top, 2), mode="replicate")
-    return functional.conv2d(padded, torch.outer(taps, taps)[None, None], stride=2)[0, 0]
+def _emptiest(luma: Tensor) -> tuple[list[Grid], bool]:
+    """The emptiest shifts, and whether the first stands out, as in a gradient none does."""
+    grids = [Grid().moved(*shift) for shift in product(range(BLOCK), repeat=2)]
+    scores = torch.tensor([lattice.emptiness(_coefficients(luma, grid)) for grid in grids])
+    best = scores.argsort(descending=True, stable=True)[:EMPTIEST]
+    return [grids[k] for k in best], bool(scores.max() > (1 - CONTRAST) * scores.quantile(0.75))
 
 
-def _chroma(plane: Tensor, grid: tuple[int, int], strength: float, forced: bool) -> Plane:
-    """At full resolution on the luma's grid, or else at half, on one of the four that fit it.
-
-    Chroma often has too few coefficients to show its table, and then takes the luma's `strength`.
-    """
-    top, left = grid[0] % 2, grid[1] % 2
-    halved = _halved(plane, top, left)
-    ways = [
-        (halved, (((grid[0] + top) // 2 + y) % 8, ((grid[1] + left) // 2 + x) % 8), 2)
-        for y, x in product((0, 4), repeat=2)
-    ]
-    doubled = functional.interpolate(halved[None, None], scale_factor=2, mode="bilinear")[0, 0]
-    missed = doubled[top:, left:][: len(plane), : plane.shape[1]] - plane
-    if missed.abs_().clamp_max_(2).mean() > 0.5:
-        ways = [(plane, grid, 1)]
-    elif _fit(_coefficients(plane, *grid), True) is not None:
-        ways.append((plane, grid, 1))
-    found = [_coefficients(samples, *at) for samples, at, _ in ways]
-    best = max(range(len(ways)), key=lambda k: _emptiness(found[k]))
-    own = _fit(found[best], True)
-    table = tables.scaled(strength, True) if own is None or forced else own
-    samples, at, factor = ways[best]
-    samples, (y, x) = _aligned(samples, at)
-    origin = (2 * y + top, 2 * x + left) if factor == 2 else (y, x)
-    return Plane(samples, table.to(plane.device), True, (factor, factor), origin)
-
-
-def _snapped(plane: Plane) -> Plane:
-    """Undo the rounding of the pixels: a coefficient all but on its lattice goes onto it."""
-    basis, bands = _BASIS.to(plane.samples), []
-    for band in plane.samples.split(256):
-        found = blocks.to_blocks(band - 128, 8) @ basis.T
-        gap = (found / plane.table).round() * plane.table - found
-        near = gap.abs() < (plane.table / 4).clamp_max(2)
-        bands.append(band + blocks.from_blocks((gap * near) @ basis, 8))
-    return plane._replace(samples=torch.cat(bands))
-
-
-def planes_of(image: Tensor, strength: float | None) -> list[Plane] | None:
-    """Of uint8 [1 or 3, H, W]. None if it shows no JPEG, unless a `strength` says it is one."""
-    luma, *chroma = colour.to_ycbcr(image.float())
-    grids, stands_out = _grids(luma)
-    if not stands_out and strength is None:
+def _decoded(image: Tensor, luma: Tensor) -> tuple[Grid, Fit] | None:
+    """A JPEG that was only decoded, and perhaps cropped. It is found up to a high quality."""
+    grids, stands_out = _emptiest(luma)
+    if not stands_out:
         return None
     unclipped = luma.masked_fill(((image == 0) | (image == 255)).any(0), torch.nan)
-    fits = ((at, _fit(_coefficients(x, *at), False)) for at in grids for x in (unclipped, luma))
-    grid, table = next((fit for fit in fits if fit[1] is not None), (grids[0], None))
-    if strength is not None:
-        table = tables.scaled(strength, False)
-    if table is None:
-        return None
-    samples, origin = _aligned(luma, grid)
-    first = Plane(samples, table.to(image.device), False, origin=origin)
-    own = tables.strength_of(table, False)
-    planes = [first, *(_chroma(plane, grid, own, strength is not None) for plane in chroma)]
-    return list(map(_snapped, planes)) if strength is None else planes
+    for grid, plane in product(grids, (unclipped, luma)):
+        if fit := lattice.fit_decoded(_coefficients(plane, grid), chroma=False):
+            return grid, fit
+    return None
+
+
+def _noisy(luma: Tensor, later: Tensor | None) -> tuple[Grid, Fit] | None:
+    """A JPEG that has since been resized, or compressed again."""
+    guesses, shifted = periods.resized_grids(luma), []
+    for grid in (Grid(), HALF_SIZE, *guesses):
+        windows = grid.some_blocks(luma, WINDOWS, side=2 * BLOCK - 1)
+        score, shift = lattice.best_shift(windows, later, is_on_later=grid == Grid())
+        shifted.append((score, grid.moved(*shift)))
+    finalists = [grid for _, grid in sorted(shifted, reverse=True)[:FINALISTS]]
+
+    found = []
+    for grid in dict.fromkeys([Grid(), *finalists, *guesses[:1]]):
+        on, off = (_coefficients(luma, grid.moved(by, by), NOISY_BLOCKS) for by in (0, BLOCK // 2))
+        if fit := lattice.fit_noisy(on, off, later, is_on_later=grid == Grid()):
+            found.append((grid, fit))
+    return max(found, key=lambda pair: pair[1].evidence, default=None)
+
+
+def _with_chroma(image: Tensor, earlier: Earlier, usual: Tensor) -> Earlier:
+    """Chroma often has too few coefficients to show its table, and then takes the `usual` one."""
+    if len(image) == 1:
+        return earlier
+    top, left = (max(side - CHROMA_SIDE, 0) // 2 for side in image.shape[1:])
+    _, *chroma = colour.to_ycbcr(
+        image[:, top : top + CHROMA_SIDE, left : left + CHROMA_SIDE].float()
+    )
+    grid = earlier.grid.covering(top, left)
+    layout = subsampling.find(list(map(grid.to_frame, chroma)), usual, earlier.is_exact)
+    return earlier._replace(
+        grid=earlier.grid.moved(*layout.shift),
+        tables=(*earlier.tables, layout.table, layout.table),
+        is_halved=layout.is_halved,
+    )

@@ -19,7 +19,6 @@ class Plane(NamedTuple):
     table: Tensor  # [64]
     chroma: bool
     factors: tuple[float, float] = (1, 1)  # pixels for each sample, down and across
-    origin: tuple[int, int] = (0, 0)  # where the picture starts, in pixels
 
     @classmethod
     def of(
@@ -35,17 +34,15 @@ class Plane(NamedTuple):
         pixels = torch.from_numpy(coefficients).to(device).float() @ (steps[:, None] * basis)
         return cls(blocks.from_blocks(pixels.add_(128), 8), steps, chroma, factors)
 
-    def pixels(self, height: int, width: int) -> Tensor:
-        """At full resolution, [height, width]."""
-        full, (top, left) = self.samples.clamp(0, 255), self.origin
-        if self.factors != (1, 1):
-            full = _enlarged(full, self.factors)
-        return full[top : top + height, left : left + width]
-
-
-def _enlarged(samples: Tensor, factors: tuple[float, float]) -> Tensor:
-    size = [round(side * factor) for side, factor in zip(samples.shape, factors, strict=True)]
-    return functional.interpolate(samples[None, None], size, mode="bicubic", antialias=True)[0, 0]
+    def pixels(self) -> Tensor:
+        """At full resolution."""
+        samples = self.samples.clamp(0, 255)
+        if self.factors == (1, 1):
+            return samples
+        size = [round(side * by) for side, by in zip(samples.shape, self.factors, strict=True)]
+        return functional.interpolate(samples[None, None], size, mode="bicubic", antialias=True)[
+            0, 0
+        ]
 
 
 def in_tiles(

@@ -1,12 +1,11 @@
 """Deblockers side by side, on JPEGs made from clean images: ours, none, and ffmpeg's `spp`."""
 
-import io
 import math
 import shutil
 import subprocess
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -15,11 +14,13 @@ from torch import Tensor
 from vqtorch import checks
 from vqtorch.deblocking import boundary, tables
 from vqtorch.deblocking.api import Deblocker
-from vqtorch.errors import Error
+from vqtorch.deblocking.chains import Chain
+from vqtorch.errors import Error, collecting_notices
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation.comparison import Comparison, Point
 from vqtorch.evaluation.document import Document, Strip, Table, compared, plot
 from vqtorch.io import checkpoints, images
+from vqtorch.io.jpeg import segments
 from vqtorch.transforms import blocks
 from vqtorch.transforms.colour import to_grey
 from vqtorch.transforms.distortion import decibels
@@ -38,13 +39,7 @@ class Restorer:
     name: str
     description: str
     settings: Sequence[int]  # JPEG qualities
-    run: Callable[[bytes, int], Tensor]  # a JPEG and its quality -> uint8 [C, H, W]
-
-
-def compress(image: Tensor, quality: int) -> bytes:
-    """libjpeg's standard tables; 4:2:0 for colour."""
-    images.to_pillow(image).save(file := io.BytesIO(), "JPEG", quality=quality)
-    return file.getvalue()
+    run: Callable[[bytes, int], Tensor]  # a file and its first quality -> uint8 [C, H, W]
 
 
 def _decoded(data: bytes, _: int = 0) -> Tensor:
@@ -62,7 +57,8 @@ def ours(
         description += f", model {checkpoints.load(path).fingerprint}"
 
     def run(data: bytes, _: int) -> Tensor:
-        return deblocker.data(data, images.NAMELESS, device, images.USUAL).pixels.cpu()
+        with collecting_notices():  # the figures show it, if a picture is left alone
+            return deblocker.data(data, images.NAMELESS, device, images.USUAL).picture.pixels.cpu()
 
     return Restorer(
         method if model is None else f"{method}-{model.stem}", description, qualities, run
@@ -77,7 +73,8 @@ def spp_filter(quality: int) -> str:
 def _spp(data: bytes, quality: int) -> Tensor:
     grey = len(_decoded(data)) == 1
     scale = "scale=flags=bicubic+accurate_rnd+full_chroma_int"
-    command = f"ffmpeg -v error -f jpeg_pipe -i - -vf {spp_filter(quality)},{scale} -f image2pipe"
+    kind = "jpeg" if data.startswith(segments.MAGIC) else "png"
+    command = f"ffmpeg -v error -f {kind}_pipe -i - -vf {spp_filter(quality)},{scale} -f image2pipe"
     result = subprocess.run(
         [*command.split(), "-c:v", "pgm" if grey else "ppm", "-"], input=data, capture_output=True
     )
@@ -118,15 +115,28 @@ def mean_discontinuity(image: Tensor) -> float:
 
 
 class DeblockComparison(Comparison[Restorer]):
-    """Crops are taken at a JPEG quality."""
+    """Crops are taken at a JPEG quality. The original is cropped and resized as the JPEG is."""
+
+    def __init__(
+        self,
+        contenders: Sequence[Restorer],
+        device: torch.device,
+        crops_at: float | None,
+        chain: Chain | None = None,
+    ) -> None:
+        self.chain = chain or Chain()
+        if str(self.chain):  # a journal tells its records apart by the description
+            after = f"; each JPEG was then{str(self.chain)[1:]}"
+            contenders = [replace(c, description=c.description + after) for c in contenders]
+        super().__init__(contenders, device, crops_at)
 
     def measure(self, contender: Restorer, image: Tensor, settings: Sequence[float]) -> list[Point]:
-        points = []
+        points, original = [], self.chain.treat(image).to(self.device)
         for quality in map(int, settings):
-            data, start = compress(image, quality), time.perf_counter()
+            data, start = self.chain.of(image, quality), time.perf_counter()
             result = contender.run(data, quality)
             seconds = time.perf_counter() - start
-            pair = (image.to(self.device), result.to(self.device))
+            pair = (original, result.to(self.device))
             figures = (
                 float(metrics.psnr(*pair)),
                 psnr_b(*pair),
@@ -137,9 +147,9 @@ class DeblockComparison(Comparison[Restorer]):
         return points
 
     def side_by_side(self, name: str, image: Tensor, at: float) -> list[Strip]:
-        data = compress(image, quality := int(at))
+        data = self.chain.of(image, quality := int(at))
         results = ((f"{c.name}: quality {quality}", c.run(data, quality)) for c in self.contenders)
-        return [compared(name, image, results)]
+        return [compared(name, self.chain.treat(image), results)]
 
     def summary(self) -> Table:
         note = "PSNR-B and the discontinuity (the paper's Eq. 4, for each block) are of the luma."
@@ -152,7 +162,8 @@ class DeblockComparison(Comparison[Restorer]):
         return Document(
             "vqtorch: deblockers compared",
             f"{self.images}, each saved as a JPEG with libjpeg's standard tables "
-            "(4:2:0 for colour) and restored. Each measure is averaged over the images.",
+            f"(4:2:0 for colour){self.chain} and restored. "
+            "Each measure is averaged over the images.",
             self.summary(),
             {
                 key: plot(curves(key), "JPEG quality", _COLUMNS[key], bold=1)
