@@ -76,13 +76,13 @@ def test_it_works_on_the_stored_grid_and_then_turns_upright():
 
 def test_the_result_stays_within_the_files_cells():
     plane, table = soft(1)[None].float(), tables.scaled(4, False)[None]
-    restored = Deblocker().network(torch.device("cpu"))(plane, table, table / 10)
+    restored = Deblocker().loaded(torch.device("cpu")).luma(plane, table, table / 10)
     moved = vqtorch.BlockDCT()(restored - plane).abs().amax((2, 3)) / (table / 20)
     assert moved.max() == pytest.approx(1, abs=1e-3)
 
 
 def test_tiles_leave_no_seam():
-    network, table = Deblocker().network(torch.device("cpu")), tables.scaled(8, False)[None]
+    network, table = Deblocker().loaded(torch.device("cpu")).luma, tables.scaled(8, False)[None]
     plane = decoded(jpeg(soft(1, 256, 320), 6))[0].float()
 
     def work(tile):

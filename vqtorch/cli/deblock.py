@@ -59,7 +59,7 @@ def deblock(
     plan = batch.plan(inputs, batch.sources(inputs, output), output, ".png")
     where = options.device(device, "deblock")
     if model is not None:
-        deblocker.network(where)  # a bad model is one error, not one for each file
+        deblocker.loaded(where)  # a bad model is one error, not one for each file
 
     def work(source: Path, destination: Path) -> tuple[Path, str]:
         picture, finding = deblocker.file(source, where, reading)

@@ -14,9 +14,9 @@ from torch import Tensor
 from vqtorch import checks
 from vqtorch.boundary import public
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
-from vqtorch.deblocking.network import Network
-from vqtorch.deblocking.planes import Plane, in_tiles
-from vqtorch.errors import Error, ModelError, naming, notify
+from vqtorch.deblocking.model import Model
+from vqtorch.deblocking.planes import Plane
+from vqtorch.errors import Error, naming, notify
 from vqtorch.io import checkpoints, formats, images
 from vqtorch.io.files import PathLike
 from vqtorch.io.images import ImageLike, Picture
@@ -111,9 +111,9 @@ class Deblocker:
         if self.model is not None and self.method != "learned":
             raise Error("a model is for learned")
 
-    def network(self, device: torch.device) -> Network:
+    def loaded(self, device: torch.device) -> Model:
         path = checkpoints.newest("deblock") if self.model is None else self.model
-        return checkpoints.cached(path, _load, device)
+        return checkpoints.cached(path, Model.load, device)
 
     def file(self, path: Path, device: torch.device | None, reading: Reading) -> Restored:
         with naming(path):
@@ -206,29 +206,29 @@ class Deblocker:
     def _restore(self, planes: list[Plane], height: int, width: int) -> Tensor:
         """float32 [P, height, width]. It empties `planes`, to free each when it is done."""
         result = planes[0].samples.new_empty(len(planes), height, width)
-        for place in range(len(planes)):
-            with torch.inference_mode():
-                pixels = self._plane(planes.pop(0)).pixels()
-            result[place] = pixels[:height, :width]
+        places = list(range(len(planes)))
+        with torch.inference_mode():
+            if self.method == "learned" and (model := self.loaded(result.device)).can_guide(planes):
+                chroma = model.guided(planes[0], planes[1], planes[2], self._table(planes[1]))
+                result[1:3] = chroma[:, :height, :width].clamp_(0, 255)
+                del chroma, planes[1:3], places[1:3]
+            for place in places:
+                result[place] = self._plane(planes.pop(0)).pixels()[:height, :width]
         return result
 
+    def _table(self, plane: Plane) -> Tensor:
+        """The one that says how strongly a plane is restored."""
+        if self.strength is None:
+            return plane.table
+        return tables.scaled(self.strength, plane.chroma).to(plane.table)
+
     def _plane(self, plane: Plane) -> Plane:
-        cells = table = plane.table
-        if self.strength is not None:
-            table = tables.scaled(self.strength, plane.chroma).to(cells)
-            cells = cells.maximum(table)
-        if self.method == "boundary":
-            usual = boundary.bases_for(tables.strength_of(table, plane.chroma))
-            settings = usual if self.bases is None else self.bases, self.interior, self.threshold
-            return plane._replace(samples=boundary.deblock(plane.samples.clamp(0, 255), *settings))
-        network = self.network(cells.device)
-
-        def restore(tile: Tensor) -> Tensor:
-            return network(tile[None, None], table.clamp_max(255)[None], cells[None])[0, 0]
-
-        if not (samples := in_tiles(plane.samples, restore, network.reach)).isfinite().all():
-            raise ModelError("the model is damaged: what it gives is not finite")
-        return plane._replace(samples=samples)
+        table = self._table(plane)
+        if self.method == "learned":
+            return plane._replace(samples=self.loaded(table.device).alone(plane, table))
+        usual = boundary.bases_for(tables.strength_of(table, plane.chroma))
+        settings = usual if self.bases is None else self.bases, self.interior, self.threshold
+        return plane._replace(samples=boundary.deblock(plane.samples.clamp(0, 255), *settings))
 
 
 def _to_pixels(planes: Tensor, ycbcr: bool) -> Tensor:
@@ -236,7 +236,3 @@ def _to_pixels(planes: Tensor, ycbcr: bool) -> Tensor:
     for band in planes[:3].split(256, 1) if ycbcr else ():
         band.copy_(colour.from_ycbcr(band))
     return planes.round_().clamp_(0, 255).byte()
-
-
-def _load(checkpoint: checkpoints.Checkpoint, device: torch.device) -> Network:
-    return Network.load(checkpoint).to(device)

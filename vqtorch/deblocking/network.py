@@ -9,22 +9,28 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vqtorch.deblocking.settings import MOST_DEPTH
-from vqtorch.errors import ModelError
-from vqtorch.io.checkpoints import Checkpoint
-from vqtorch.training import DrawingFrom
 from vqtorch.transforms import dct
 
 MARGIN = 7  # blocks start at every odd row and column, from the first that reaches the plane
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x)
+
+
+def coarse_path(width: int, depth: int) -> nn.Module:
+    """Down to half the resolution, through `depth` blocks of twice the width, and up again."""
+    return nn.Sequential(
+        nn.Conv2d(width, 2 * width, 2, stride=2),
+        *(Residual(2 * width) for _ in range(depth)),
+        nn.Conv2d(2 * width, 4 * width, 1),
+        nn.PixelShuffle(2),
+    )
 
 
 class Network(nn.Module):
@@ -40,13 +46,8 @@ class Network(nn.Module):
         self.from_spectrum = nn.Conv2d(64, width, 1)
         self.from_pixels = nn.Conv2d(12, width, 3, padding=1)
         self.place = nn.Parameter(torch.zeros(width, 4, 4))  # within the block
-        self.before, self.after = _Residual(width), _Residual(width)
-        self.coarse = nn.Sequential(
-            nn.Conv2d(width, 2 * width, 2, stride=2),
-            *(_Residual(2 * width) for _ in range(depth)),
-            nn.Conv2d(2 * width, 4 * width, 1),
-            nn.PixelShuffle(2),
-        )
+        self.before, self.after = Residual(width), Residual(width)
+        self.coarse = coarse_path(width, depth)
         self.to_gains = nn.Conv2d(width, 64, 1)
         self.to_pixels = nn.Conv2d(width, 4, 3, padding=1)
         # In whole blocks. Pixels further away sway a result by a small fraction of a level.
@@ -100,28 +101,3 @@ class Network(nn.Module):
         """The mean of the 16 blocks over each pixel. `conv_transpose2d` is slow at one channel."""
         phases = functional.pixel_unshuffle(self.kernels, 2).transpose(0, 1).flip(2, 3) / 16
         return functional.pixel_shuffle(functional.conv2d(spectrum, phases), 2)[..., 1:-1, 1:-1]
-
-    @classmethod
-    def load(cls, checkpoint: Checkpoint) -> "Network":
-        if checkpoint.kind != "deblock":
-            raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a deblocking model")
-        width = len(checkpoint.tensor("place", torch.float32, None, 4, 4))
-        depth = sum(
-            name.startswith("coarse.") and name.endswith("first.weight")
-            for name in checkpoint.tensors
-        )
-        if depth > MOST_DEPTH:
-            raise ModelError(
-                f"damaged: it has {depth} blocks, and a network has up to {MOST_DEPTH}"
-            )
-        with torch.device("meta"):
-            shapes = {name: tensor.shape for name, tensor in cls(width, depth).state_dict().items()}
-        weights = {
-            name: checkpoint.tensor(name, torch.float32, *shape) for name, shape in shapes.items()
-        }
-        if not all(tensor.isfinite().all() for tensor in weights.values()):
-            raise ModelError("damaged: its weights are not finite")
-        with DrawingFrom(torch.Generator()):
-            network = cls(width, depth)
-        network.load_state_dict(weights)
-        return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]

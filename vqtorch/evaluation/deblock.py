@@ -52,7 +52,7 @@ def ours(
     deblocker = Deblocker(method, model=model)
     description = "vqtorch"
     if method == "learned":
-        deblocker.network(device)
+        deblocker.loaded(device)
         path = checkpoints.named(model)[0] if model else checkpoints.newest("deblock")
         description += f", model {checkpoints.load(path).fingerprint}"
 

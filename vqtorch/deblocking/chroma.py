@@ -1,0 +1,102 @@
+"""`learned`'s chroma: both planes are restored and enlarged together, with the luma as their guide.
+
+JPEG keeps far more of the luma than of the chroma, and locally the two change together. So the
+network takes each band of the luma's detail, and says how much of it each chroma plane should get.
+It is told the slopes of chroma on luma in some windows, as in He, Sun and Tang, "Guided Image
+Filtering".
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from vqtorch.deblocking import subsampling
+from vqtorch.deblocking.network import Residual, coarse_path
+from vqtorch.transforms import dct
+
+PLANES = 2
+RADII = (1, 3, 7)  # of the windows, in samples of chroma
+BANDS = 1 + len(RADII)  # the finest is what halving takes away
+FAINT = 6.0  # grey levels: a window with less contrast in its luma gives little slope
+LUMA_UNIT = 16.0  # grey levels, to bring its detail to the range of the other inputs
+_FEATURES = PLANES * (1 + 2 * len(RADII)) + len(RADII) + 4  # for each sample of chroma
+
+
+class ChromaNetwork(nn.Module):
+    """Works at a half and a quarter of the chroma's resolution, and has `depth` blocks there."""
+
+    def __init__(self, width: int, depth: int) -> None:
+        super().__init__()
+        self.grid = dct.BlockDCT(8)
+        self.table = nn.Sequential(nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2 * width))
+        self.from_features = nn.Conv2d(4 * _FEATURES, width, 1)
+        self.place = nn.Parameter(torch.zeros(width, 4, 4))  # within the block
+        self.before, self.after = Residual(width), Residual(width)
+        self.coarse = coarse_path(width, depth)
+        self.to_smoothing = nn.Conv2d(width, 4 * PLANES * len(RADII), 1)
+        self.to_shares = nn.Conv2d(width, 4 * PLANES * BANDS, 1)
+        self.to_pixels = nn.Conv2d(width, 16 * PLANES, 3, padding=1)
+        self.reach = 8 * (depth + 4)  # samples of chroma, in whole blocks
+
+    def forward(self, chroma: Tensor, luma: Tensor, table: Tensor, cells: Tensor) -> Tensor:
+        """From [B, 2, H, W] of whole blocks, and `luma` [B, 1, 2H, 2W], to [B, 2, 2H, 2W].
+
+        `table` [B, 64] says how strongly. Halved again, no block's DCT has moved by over half of
+        `cells` [B, 2, 64].
+        """
+        scale = table.view(-1, 8, 8)[:, :2, :2].mean((1, 2)).view(-1, 1, 1, 1)
+        guide = functional.avg_pool2d(luma, 2)
+        both = torch.cat([chroma, guide], 1) - 128
+        means = [_local_mean(both, radius) for radius in RADII]
+        # [B, windows, 3, H, W]: what each window's mean takes away, beyond the smaller windows'
+        bands = -torch.stack([both, *means], 1).diff(dim=1)
+        slopes = torch.stack([_slopes(both, *pair) for pair in zip(means, RADII, strict=True)], 1)
+        finest = luma - subsampling.doubled(guide)
+
+        features = [
+            both[:, :PLANES] / 64,
+            torch.asinh(32 * bands[:, :, :PLANES] / scale[:, None]).flatten(1, 2),
+            torch.asinh(4 * slopes).flatten(1, 2),
+            torch.asinh(4 * bands[:, :, PLANES] / LUMA_UNIT),
+            functional.pixel_unshuffle(torch.asinh(4 * finest / LUMA_UNIT), 2),
+        ]
+        x = self._trunk(functional.pixel_unshuffle(torch.cat(features, 1), 2), table)
+
+        smoothing, shares = (
+            functional.pixel_shuffle(layer(x), 2).unflatten(1, (-1, PLANES))
+            for layer in (self.to_smoothing, self.to_shares)
+        )
+        shares = shares / 4
+        changes = smoothing * bands[:, :, :PLANES] + shares[:, 1:] * bands[:, :, PLANES:]
+        restored = subsampling.doubled(chroma + changes.sum(1))
+        restored = restored + subsampling.doubled(shares[:, 0]) * finest
+        # In a flat picture there is nothing to correct.
+        activity = _local_mean(bands[:, :, :PLANES].abs().sum((1, 2))[:, None], RADII[-1])
+        gate = subsampling.doubled((20 * activity).clamp_max(1))
+        restored = restored + functional.pixel_shuffle(self.to_pixels(x), 4) * gate * (scale / 32)
+        return self._within(restored, chroma, cells)
+
+    def _trunk(self, features: Tensor, table: Tensor) -> Tensor:
+        x = self.from_features(features.contiguous(memory_format=torch.channels_last))
+        gain, bias = self.table(table.log() / 2 - 2)[..., None, None].chunk(2, 1)
+        x = self.before(
+            x * (1 + gain) + bias + self.place.repeat(1, x.shape[2] // 4, x.shape[3] // 4)
+        )
+        return self.after(x + self.coarse(x))
+
+    def _within(self, restored: Tensor, chroma: Tensor, cells: Tensor) -> Tensor:
+        change = self.grid(functional.avg_pool2d(restored, 2) - chroma)
+        limits = cells.flatten(1)[..., None, None] / 2
+        excess = self.grid.inverse(change - change.clamp(-limits, limits))
+        return restored - functional.interpolate(excess, scale_factor=2)
+
+
+def _local_mean(planes: Tensor, radius: int) -> Tensor:
+    padded, side = functional.pad(planes, [radius] * 4, mode="replicate"), 2 * radius + 1
+    return functional.avg_pool2d(functional.avg_pool2d(padded, (side, 1), 1), (1, side), 1)
+
+
+def _slopes(both: Tensor, means: Tensor, radius: int) -> Tensor:
+    """By least squares in each window, of the first two planes on the third."""
+    covariances = _local_mean(both * both[:, PLANES:], radius) - means * means[:, PLANES:]
+    return covariances[:, :PLANES] / (covariances[:, PLANES:] + FAINT**2)

@@ -1,0 +1,100 @@
+"""A deblocking checkpoint: a network for any one plane, and perhaps one for chroma."""
+
+from itertools import product
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vqtorch.deblocking.chroma import ChromaNetwork
+from vqtorch.deblocking.network import Network
+from vqtorch.deblocking.planes import TILE, Plane, in_tiles
+from vqtorch.deblocking.settings import MOST_DEPTH
+from vqtorch.errors import ModelError
+from vqtorch.io.checkpoints import Checkpoint
+from vqtorch.training import DrawingFrom
+from vqtorch.transforms import blocks
+
+CHROMA_PREFIX = "chroma."  # of that network's tensors
+
+Kind = TypeVar("Kind", Network, ChromaNetwork)
+
+
+class Model(NamedTuple):
+    luma: Network  # it takes the chroma planes too, one by one, if the other cannot
+    chroma: ChromaNetwork | None
+
+    @classmethod
+    def load(cls, checkpoint: Checkpoint, device: torch.device) -> "Model":
+        if checkpoint.kind != "deblock":
+            raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a deblocking model")
+        has_chroma = any(name.startswith(CHROMA_PREFIX) for name in checkpoint.tensors)
+        chroma = (
+            _loaded(ChromaNetwork, checkpoint, CHROMA_PREFIX).to(device) if has_chroma else None
+        )
+        return cls(_loaded(Network, checkpoint, "").to(device), chroma)
+
+    def alone(self, plane: Plane, table: Tensor) -> Tensor:
+        """A plane's samples, restored as strongly as `table` says."""
+        cells = plane.table.maximum(table)[None]
+
+        def restore(tile: Tensor) -> Tensor:
+            return self.luma(tile[None, None], table.clamp_max(255)[None], cells)[0, 0]
+
+        return _finite(in_tiles(plane.samples, restore, self.luma.reach))
+
+    def can_guide(self, planes: list[Plane]) -> bool:
+        """Whether these start with luma and chroma at 4:4:4, 4:2:2, 4:4:0 or 4:2:0."""
+        if self.chroma is None or len(planes) < 3:
+            return False
+        luma, blue, red = planes[:3]
+        is_usual = luma.factors == (1, 1) and blue.factors == red.factors
+        return blue.chroma and is_usual and set(blue.factors) <= {1, 2}
+
+    def guided(self, luma: Plane, blue: Plane, red: Plane, table: Tensor) -> Tensor:
+        """The two chroma planes at full resolution, [2, H, W]. The `luma` is as it was decoded."""
+        assert self.chroma is not None
+        chroma, (tall, wide) = torch.stack([blue.samples, red.samples]), map(int, blue.factors)
+        cells = torch.stack([blue.table, red.table]).maximum(table)
+        result = chroma.new_empty(2, tall * chroma.shape[1], wide * chroma.shape[2])
+        guide = blocks.pad(luma.samples, 16)
+        spans = (blocks.spans(n // 8, TILE // 16, self.chroma.reach // 8) for n in chroma.shape[1:])
+        for down, across in product(*spans):
+            tile = chroma[None, :, down.seen(8), across.seen(8)]
+            seen = guide[None, None, down.seen(8 * tall), across.seen(8 * wide)]
+            doubled = functional.interpolate(seen, [2 * n for n in tile.shape[2:]], mode="bilinear")
+            done = self.chroma(tile, doubled, table.clamp_max(255)[None], cells[None])
+            done = functional.avg_pool2d(done, (2 // tall, 2 // wide))
+            own = done[0, :, down.inner(8 * tall), across.inner(8 * wide)]
+            result[:, down.own(8 * tall), across.own(8 * wide)] = own
+        return _finite(result)
+
+
+def _finite(samples: Tensor) -> Tensor:
+    if not samples.isfinite().all():
+        raise ModelError("the model is damaged: what it gives is not finite")
+    return samples
+
+
+def _loaded(kind: type[Kind], checkpoint: Checkpoint, prefix: str) -> Kind:
+    """Its tensors' shapes give its size."""
+    width = len(checkpoint.tensor(f"{prefix}place", torch.float32, None, 4, 4))
+    depth = sum(
+        name.startswith(f"{prefix}coarse.") and name.endswith("first.weight")
+        for name in checkpoint.tensors
+    )
+    if depth > MOST_DEPTH:
+        raise ModelError(f"damaged: it has {depth} blocks, and a network has up to {MOST_DEPTH}")
+    with torch.device("meta"):
+        shapes = {name: tensor.shape for name, tensor in kind(width, depth).state_dict().items()}
+    weights = {
+        name: checkpoint.tensor(prefix + name, torch.float32, *shape)
+        for name, shape in shapes.items()
+    }
+    if not all(tensor.isfinite().all() for tensor in weights.values()):
+        raise ModelError("damaged: its weights are not finite")
+    with DrawingFrom(torch.Generator()):
+        network = kind(width, depth)
+    network.load_state_dict(weights)
+    return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
