@@ -105,7 +105,7 @@ def cpvq_rates():
     for name, title in titles.items():
         for row in where(load("cpvq-unseen")["unseen"], images=name):
             extremes = ", ".join(cells(row, {"best": "%", "worst": "%"}))
-            saved = show(row["BD-rate"], "%"), extremes, show(row.get("cpvq-1"), "%")
+            saved = show(row["BD-rate"], "%"), extremes, show(row["cpvq-1"], "%")
             rows.append([title.format(row["count"]), *saved])
     return table("BD-rate | against AVIF | the best and the worst image | against `cpvq-1`", rows)
 
@@ -177,13 +177,13 @@ def cpvq_tools():
     found = {row["changed"]: show(row["BD-rate"], "%") for row in load("cpvq-tools")["tools"]}
     efforts = [f"effort {effort}" for effort in (1, 3, 4, 5)]
     (adapted,) = load("cpvq-adapting")["adapting"]
-    tools = {title: found[name] for name, title in TOOLS.items() if name in found}
+    tools = {title: found[name] for name, title in TOOLS.items()}
     return paragraphs(
         table("|".join(efforts), [map(found.get, efforts)]),
         table("|".join(tools), [tools.values()]),
-        prose(f"""Adapting to the {adapted["trained on"]} charts and drawings that were not set
-            aside, with `--init cpvq --tiles 12`, saves {-adapted["BD-rate"]:.1f}% of the bits on
-            the {adapted["unseen"]} that were."""),
+        prose(f"""Adapting with `--init cpvq --tiles 12` to the {adapted["trained on"]} charts and
+            drawings that were not set aside changes the rate by {show(adapted["BD-rate"], "%")} on
+            the {adapted["unseen"]} that were. The model was already trained on the former."""),
     )
 
 

@@ -46,7 +46,7 @@ def headlines():
         {-saving("cpvq", "jpeg"):.0f}% fewer than JPEG. By SSIMULACRA2, which follows what people
         see, that default is only about level with AVIF: it needs {_by_looks("avif-iq")} bits than
         AVIF with `tune=iq`, and {_by_looks("jpegxl")} than JPEG XL.""",
-        f"""**Looks.** With `tune="perceptual"`, measured on the model `cpvq-1`, it needs
+        f"""**Looks.** With `tune="perceptual"` it needs
         {looks["avif-iq"]:.0f}% fewer bits at equal SSIMULACRA2 than AVIF with `tune=iq`, and
         {looks["jpegxl"]:.0f}% fewer than JPEG XL.""",
         f"""**Screens and lossless.** On screenshots it needs {-screens:.0f}% fewer bits than AVIF.

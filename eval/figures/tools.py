@@ -102,6 +102,21 @@ def deblocking():
     )
 
 
+def deblocking_chains():
+    results = load("deblock-chains")
+    (found,) = results["findings"]
+    rows = [
+        [title, *(show(row[key], "+.2f") for row in results["chains"])]
+        for title, key in (("mean", "mean gain"), ("least", "least gain"))
+    ]
+    return paragraphs(
+        table("|".join(["gain, dB", *(row["chain"] for row in results["chains"])]), rows),
+        prose(f"""{found["images"]} photographs, charts and screenshots were each resized by 0.5,
+            0.75, 1 and 1.5, and saved once at qualities from 5 to 95. An earlier JPEG was wrongly
+            found in {found["false"]} of those {found["trials"]}."""),
+    )
+
+
 def _by_clip(title, rows, columns, **values):
     return [title, *(", ".join(cells(one(rows, clip=clip, **values), columns)) for clip in CLIPS)]
 
