@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# The recipe of checkpoints/deblock-1.safetensors. Stopped, it goes on where it was when run again.
-# It takes about half an hour on two cores.
+# At commit 8932e01, the recipe of checkpoints/deblock-1.safetensors. With today's trainer it also
+# trains on chains, and makes a chroma network. Stopped, it goes on where it was when run again.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -99,7 +99,7 @@ def fit_noisy(
     if later is not None and is_on_later:
         least = torch.bucketize(later[LOWEST, None] * LATER_NOISE, torch.tensor(NOISES[:-1]))
         noises = noises.maximum(least)
-    steps = _known(False).long() - 1
+    steps = tables.all_known(False).long() - 1
     # [tables, frequencies, noises]
     parts = evidence[torch.arange(len(LOWEST))[:, None], noises, steps[:, LOWEST, None]]
     best, noise = divmod(int(parts.sum(1).argmax()), parts.shape[2])
@@ -116,7 +116,7 @@ def fit_noisy(
     higher = _evidence(calm[:, HIGHER])[torch.arange(len(HIGHER)), -1, steps[best, HIGHER]]
     if dc_denies or rests_on_one or higher.sum() < -MOST_AGAINST * len(calm):
         return None
-    return Fit(_known(False)[best], total, best)
+    return Fit(tables.all_known(False)[best], total, best)
 
 
 def _calm_and_distinct(coefficients: Tensor) -> Tensor:
@@ -203,7 +203,7 @@ def _ratios() -> Tensor:
 
 def _likeliest(evidence: Tensor, chroma: bool) -> Fit:
     """From the evidence [64, 255] for each step."""
-    candidates = _known(chroma)
+    candidates = tables.all_known(chroma)
     scores = evidence.gather(1, candidates.long().T - 1)
     own_scores, own = evidence.max(1)
     differs = own_scores[:, None] > scores + OWN_STEP
@@ -214,9 +214,6 @@ def _likeliest(evidence: Tensor, chroma: bool) -> Fit:
         factor = (table / candidates[best])[shown].median()
         table = table.where(shown, (factor * candidates[best]).round().clamp(1, 255))
     return Fit(table, float(totals[best]), best)
-
-
-_known = cache(tables.all_known)
 
 
 def snapped(samples: Tensor, table: Tensor) -> Tensor:

@@ -40,9 +40,8 @@ class Plane(NamedTuple):
         if self.factors == (1, 1):
             return samples
         size = [round(side * by) for side, by in zip(samples.shape, self.factors, strict=True)]
-        return functional.interpolate(samples[None, None], size, mode="bicubic", antialias=True)[
-            0, 0
-        ]
+        enlarged = functional.interpolate(samples[None, None], size, mode="bicubic", antialias=True)
+        return enlarged[0, 0]
 
 
 def in_tiles(

@@ -1,5 +1,7 @@
 """The quantization tables of common JPEG encoders, and strength as a multiple of them."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
@@ -61,6 +63,7 @@ def scaled(strength: Tensor | float, chroma: bool, encoder: str = ENCODERS[0]) -
     return table.floor().clamp(1, 255)
 
 
+@cache
 def all_known(chroma: bool) -> Tensor:
     """[N, 64]: each encoder's table at each of its settings, in one order for all planes."""
     by_quality = [strength_of_quality(quality) for quality in QUALITIES]

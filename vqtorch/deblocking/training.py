@@ -17,13 +17,13 @@ from vqtorch.errors import Error
 from vqtorch.io.datasets import ImageStream
 from vqtorch.optimization import Muon, Schedule, descend
 from vqtorch.training import DrawingFrom, Run
+from vqtorch.transforms.distortion import ROUNDING_ERROR
 
 WARM_UP = 100  # steps
 # Of the batches:
 CHAIN_SHARE = 0.12  # go through a chain after their JPEG
 FULL_CHROMA_SHARE = 0.15  # keep their chroma at full resolution
 CHROMA_WIDTH = 2 / 3  # of the luma network's
-ROUNDING_ERROR = 1 / 12  # the MSE that whole levels add
 LEAST_CHROMA_GAIN = 0.01  # dB: with less, as from grey images, that network is left out
 
 

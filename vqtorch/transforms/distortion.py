@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+ROUNDING_ERROR = 1 / 12  # the MSE that whole levels add
+
 
 def squared_error(a: Tensor, b: Tensor) -> int:
     """The exact sum, taken in parts so that a large image needs little memory."""

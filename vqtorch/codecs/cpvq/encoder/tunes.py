@@ -16,7 +16,7 @@ from vqtorch.codecs.cpvq.format.colour import UNIT_GAIN, ColourTransform
 from vqtorch.codecs.cpvq.format.model import Model
 from vqtorch.codecs.cpvq.format.quantization import Scaling
 from vqtorch.depth import peak_of
-from vqtorch.transforms.distortion import decibels
+from vqtorch.transforms.distortion import ROUNDING_ERROR, decibels
 
 # The perceptual tune's weights, in eighths of an octave. They are for DC, and for 0.09, 0.18, 0.35,
 # 0.7 and 1.4 times the Nyquist frequency. Like the constants below, they were chosen on crops of
@@ -25,8 +25,6 @@ LUMA_WEIGHTS = (-9, -7, -5, 0, 4, 5)
 CHROMA_WEIGHTS = (-6, -3, 1, 6, 10, 12)
 STEP_FACTOR = 0.62  # so that a quality gives files of about the size that it does for PSNR
 FILTER_SHARE = 0.8  # at its full strength the filter takes texture away with the noise
-
-ROUNDING_ERROR = 1 / 12  # the MSE that whole levels add
 
 
 class Source(NamedTuple):

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from vqtorch.codebooks.sampling import Reservoir
-from vqtorch.codecs.cpvq.encoder.tunes import ROUNDING_ERROR
 from vqtorch.codecs.cpvq.format import syntax
 from vqtorch.codecs.cpvq.format.constants import SAMPLE_SCALE
 from vqtorch.codecs.cpvq.format.model import Model
@@ -17,7 +16,7 @@ from vqtorch.codecs.cpvq.training.settings import Settings
 from vqtorch.codecs.cpvq.training.tiles import Blocks, CodedTile, coded_tiles
 from vqtorch.io.datasets import ImageStream, Portion
 from vqtorch.training import Run
-from vqtorch.transforms.distortion import decibels
+from vqtorch.transforms.distortion import ROUNDING_ERROR, decibels
 
 # The sizes of the samples, over all processes.
 LOG_ENTRIES = {"blocks": 2_000_000, "coefficients": 6_000_000}
