@@ -1,6 +1,6 @@
 """`deblock` on Classic5 and Kodak, beside ffmpeg's `spp`; and the paper's Figs. 8 to 10.
 
-With the argument `chains` it measures only pictures that were handled after their first JPEG.
+Its parts run alone, by name: `peers`, `sweep` (other qualities and pictures) and `chains`.
 """
 
 import subprocess
@@ -21,8 +21,10 @@ from vqtorch.deblocking.chains import Chain, compress
 from vqtorch.evaluation import deblock, metrics
 from vqtorch.evaluation.board import rendered
 from vqtorch.evaluation.document import plot
+from vqtorch.io import checkpoints
 
 PLAIN = deblock.peer("jpeg", ()).run
+OLDER = "deblock-1"
 RESIZINGS = (0.5, 0.75, 1, 1.5)
 FIRST_QUALITIES = (5, 25, 50, 75, 95)
 CHAINS = {
@@ -33,9 +35,14 @@ CHAINS = {
 }
 
 
+def pictures(name):
+    return [vqtorch.read_image(path) for path in sorted(folder(name).glob("*.png"))]
+
+
 def compare(images, qualities):
     cpu = torch.device("cpu")
     field = [deblock.ours(method, None, qualities, cpu) for method in METHODS]
+    field.append(deblock.ours("learned", checkpoints.named(OLDER)[0], qualities, cpu))
     comparison = deblock.DeblockComparison(
         field + [deblock.peer(p, qualities) for p in deblock.PEERS], cpu, None
     )
@@ -58,8 +65,10 @@ def gain(image, quality, through_png=False):
 
 
 def gains(name, images, qualities, **options):
-    for quality in qualities:
-        found = [gain(image, quality, **options) for image in images]
+    trials = list(product(qualities, images))
+    every = in_parallel(partial(gain, **options), [t[1] for t in trials], [t[0] for t in trials])
+    for place, quality in enumerate(qualities):
+        found = every[place * len(images) : (place + 1) * len(images)]
         yield {
             "images": name,
             "quality": quality,
@@ -85,15 +94,11 @@ def false_findings(image):
 
 
 def chains():
-    kodak, screens = (
-        list(map(vqtorch.read_image, sorted(folder(name).glob("*.png"))))
-        for name in ("kodak", "screens")
-    )
-    rows = []
+    kodak, rows = pictures("kodak"), []
     for name, chain in CHAINS.items():
         found = in_parallel(partial(gain_through, chain), kodak)
         rows.append({"chain": name, "mean gain": fmean(found), "least gain": min(found)})
-    clean = [*kodak, *charts(), *(image[:3] for image in screens)]
+    clean = [*kodak, *charts(), *pictures("screens")]
     trials = len(clean) * (len(RESIZINGS) + len(FIRST_QUALITIES))
     false = {
         "images": len(clean),
@@ -146,11 +151,12 @@ def speed(name, image, scratch):
         subprocess.run(command.split(), check=True)
 
     calls = {method: lambda method=method: vqtorch.deblock(data, method) for method in METHODS}
-    seconds, _ = race(calls | {"one": lambda: ffmpeg(1), "eleven": lambda: ffmpeg(11)}, rounds=3)
+    calls[OLDER] = lambda: vqtorch.deblock(data, model=OLDER)
+    seconds, _ = race(calls | {"one": lambda: ffmpeg(1), "eleven": lambda: ffmpeg(11)}, rounds=5)
     spp = (seconds["eleven"] - seconds["one"]) / 10
     return {"image": name, "spp ms": 1000 * spp} | {
         key: value
-        for m in METHODS
+        for m in calls
         for key, value in ((f"{m} ms", 1000 * seconds[m]), (f"{m} ratio", seconds[m] / spp))
     }
 
@@ -188,47 +194,45 @@ def figures(lena):
     save(10, curves, "bases, at QF 250", "PSNR (dB)")
 
 
-def main():
-    classic = [grey(path) for path in sorted(folder("classic5").iterdir())]
-    kodak = [vqtorch.read_image(path) for path in sorted(folder("kodak").glob("*.png"))]
+def classic5():
+    return [grey(path) for path in sorted(folder("classic5").iterdir())]
+
+
+def peers():
+    classic, kodak = classic5(), pictures("kodak")
+    with tempfile.TemporaryDirectory() as name:
+        timed = {"512×512 grey": classic[0], "kodim05": kodak[4]}
+        speeds = [speed(*item, Path(name)) for item in timed.items()]
+    results = {"Classic5": compare(classic, (10, 20, 30, 40)), "Kodak": compare(kodak, (10, 50))}
+    publish("deblock", {"speed": speeds} | results)
+
+
+def sweep():
+    classic, kodak, screens = classic5(), pictures("kodak"), pictures("screens")
     figures(grey(folder("classic") / "lena_gray_512.tif"))
+    extremes, clean = (5, 25, 75, 85, 95), [*kodak, *classic, *charts(), *screens]
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
-        scratch, extremes = Path(name), (5, 25, 75, 85, 95)
-        (scratch / "large.jpg").write_bytes(compress(large_picture(kodak), 30))
-        clean = [*kodak, *classic, *charts()]
-        results = {
-            "speed": [
-                speed("512×512 grey", classic[0], scratch),
-                speed("kodim05", kodak[4], scratch),
-            ],
-            "Classic5": compare(classic, (10, 20, 30, 40)),
-            "Kodak": compare(kodak, (10, 50)),
-            "gains": [
-                *gains("Kodak", kodak, extremes),
-                *gains("Classic5", classic, extremes),
-                *gains("charts", charts(), (5, 10, 25, 50, 75, 85, 90, 95)),
-                *gains("Kodak, decoded and cropped", kodak[::2], (10, 50), through_png=True),
-                *gains("charts, decoded and cropped", charts(), (10, 50, 75, 95), through_png=True),
-                *own_codecs(kodak[::4]),
-            ],
-            "never compressed": [
-                {
-                    "images": len(clean),
-                    "left alone": sum(torch.equal(vqtorch.deblock(i), i) for i in clean),
-                }
-            ],
-            "24 megapixels": [
-                {
-                    "peak MB": peak_megabytes(
-                        "deblock", scratch / "large.jpg", "-o", scratch / "large.tif"
-                    )
-                }
-            ],
-        }
-    publish("deblock", results)
+        (large := Path(name) / "large.jpg").write_bytes(compress(large_picture(kodak), 30))
+        peak = peak_megabytes("deblock", large, "-o", large.with_suffix(".tif"))
+        left_alone = sum(torch.equal(vqtorch.deblock(image), image) for image in clean)
+        found = [
+            *gains("Kodak", kodak, extremes),
+            *gains("Classic5", classic, extremes),
+            *gains("charts", charts(), (5, 10, 25, 50, 75, 85, 90, 95)),
+            *gains("screenshots", screens, extremes),
+            *gains("Kodak, decoded and cropped", kodak[::2], (10, 50), through_png=True),
+            *gains("charts, decoded and cropped", charts(), (10, 50, 75, 95), through_png=True),
+            *own_codecs(kodak[::4]),
+        ]
+    results = {
+        "gains": found,
+        "never compressed": [{"images": len(clean), "left alone": left_alone}],
+        "24 megapixels": [{"peak MB": peak}],
+    }
+    publish("deblock-sweep", results)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] != ["chains"]:
-        main()
-    chains()
+    for part in (peers, sweep, chains):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

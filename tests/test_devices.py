@@ -25,7 +25,7 @@ BUDGETS = {
         5_800,
         54,
     ),
-    "train deblock a.png -o deblock.model --width 4 --depth 0 --rounds 1 --steps 2": (2_200, 73),
+    "train deblock a.png -o deblock.model --width 4 --depth 0 --rounds 1 --steps 2": (5_900, 144),
     "train cpvq a.png -o cpvq.model --init small --tiles 1 --rounds 1 --filter-steps 2": (
         29_000,
         560,
@@ -44,13 +44,13 @@ BUDGETS = {
     "encode a.y4m -o video.vq": (16_000, 1100),
     "decode video.vq -o video.y4m": (9_500, 710),
     "palette a.png -o palette.png --colors 8 --dither 1": (2_400, 46),
-    "deblock a.jpg -o learned.png": (550, 8),
+    "deblock a.jpg -o learned.png": (1_030, 8),
     "deblock was-jpeg.png -o boundary.png --method boundary": (870, 110),
     "motion a.y4m --subpel 2": (4_300, 14),
     "eval codec a.png --codec cpvq --quality 50 --peers jpeg": (15_700, 180),
     "eval codebook a.png --model lbg.model --model pq.model --model rq.model": (1_900, 68),
     "eval palette a.png --colors 4 --peers none": (11_000, 220),
-    "eval deblock a.png --quality 20 --peers jpeg": (2_900, 72),
+    "eval deblock a.png --quality 20 --peers jpeg": (3_550, 72),
     "eval motion a.y4m": (6_800, 64),
 }
 

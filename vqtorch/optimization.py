@@ -81,7 +81,7 @@ class Muon:
     @torch.no_grad()
     def step(self, step: int, scale: float) -> None:
         for name, weight in self._network.named_parameters():
-            if name.startswith("to_"):
+            if ".to_" in f".{name}":
                 self._adam(name, weight, step + 1, scale * self.OUTPUT_RATE)
             elif weight.ndim == 4:
                 self._muon(name, weight, scale * self.MUON_RATE)

@@ -52,9 +52,10 @@ def masking():
 
 
 def deblocking():
-    results = load("deblock")
+    results = load("deblock") | load("deblock-sweep")
     titles = {
         "learned": "`learned`",
+        "learned-deblock-1": "`--model deblock-1`",
         "spp": "ffmpeg's `spp=6`",
         "boundary": "`boundary`",
         "jpeg": "plain JPEG",
@@ -70,14 +71,14 @@ def deblocking():
         for method, title in titles.items()
     ]
     rows.append(["DnCNN, as published", "29.40", "31.63", "32.91", "33.77", "", ""])
+    rows.append(["FBCNN, as published", "30.12", "32.31", "33.54", "34.35", "", ""])
     gains, (clean,), (grey, colour) = (
         results["gains"],
         results["never compressed"],
         results["speed"],
     )
-    least = min(
-        row["least gain"] for row in gains if row["images"] in ("Kodak", "Classic5", "charts")
-    )
+    first_hand = ("Kodak", "Classic5", "charts", "screenshots")
+    least = min(row["least gain"] for row in gains if row["images"] in first_hand)
     low, high = (row["mean gain"] for row in where(gains, images="Kodak, decoded and cropped"))
     own = [row for row in gains if row["images"].startswith("every fourth")]
     return paragraphs(
@@ -93,8 +94,9 @@ def deblocking():
             {show(min(row["least gain"] for row in own), "+.2f")} dB.""",
             f"""`learned` takes {grey["learned ms"]:,.0f} ms for a 512×512 grey image and
             {colour["learned ms"]:,.0f} for a Kodak image: {grey["learned ratio"]:.1f} and
-            {colour["learned ratio"]:.1f} times `spp`'s time. `boundary` takes
-            {grey["boundary ratio"]:.2f} and {colour["boundary ratio"]:.2f} of it.
+            {colour["learned ratio"]:.1f} times `spp`'s time. `deblock-1` takes
+            {grey["deblock-1 ratio"]:.1f} and {colour["deblock-1 ratio"]:.1f} times, and `boundary`
+            {grey["boundary ratio"]:.2f} and {colour["boundary ratio"]:.2f}.
             {timed_on("deblock")}""",
             f"""The command peaks at {results["24 megapixels"][0]["peak MB"]:,.0f} MB on a
             24-megapixel JPEG.""",

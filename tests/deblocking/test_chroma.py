@@ -25,22 +25,9 @@ def trained(tmp_path_factory):
     (folder / "in").mkdir()
     for name in ("coffee", "chelsea", "colorwheel"):
         to_pillow(as_picture(getattr(skimage.data, name)()).pixels).save(folder / f"in/{name}.png")
-    options = [
-        "--width",
-        "12",
-        "--depth",
-        "0",
-        "--rounds",
-        "1",
-        "--chroma-rounds",
-        "3",
-        "--steps",
-        "50",
-        "--batch",
-        "2",
-    ]
+    options = "--width 12 --depth 0 --rounds 1 --chroma-rounds 6 --steps 50 --batch 2"
     result = CliRunner().invoke(
-        app, ["train", "deblock", str(folder / "in"), "-o", str(folder / "model"), *options]
+        app, ["train", "deblock", str(folder / "in"), "-o", str(folder / "model"), *options.split()]
     )
     assert result.exit_code == 0
     return folder / "model"
@@ -55,6 +42,14 @@ def test_guided_chroma_gains_on_an_unseen_photograph(trained, subsampling):
         for image in (PHOTOGRAPH, vqtorch.read_image(data), vqtorch.deblock(data, model=trained))
     )
     assert (restored - original).square().mean() < 0.98 * (plain - original).square().mean()
+
+
+@pytest.mark.parametrize("subsampling", [0, 1, 2], ids=["4:4:4", "4:2:2", "4:2:0"])
+def test_the_shipped_chroma_network_beats_restoring_each_plane_alone(subsampling, monkeypatch):
+    data = jpeg(PHOTOGRAPH, 30, subsampling=subsampling)
+    guided = vqtorch.deblock(data)
+    monkeypatch.setattr(model.Model, "can_guide", lambda *_: False)
+    assert psnr(PHOTOGRAPH, guided) > psnr(PHOTOGRAPH, vqtorch.deblock(data)) + 0.1
 
 
 @pytest.mark.parametrize("size", [(1, 1), (7, 30), (33, 17)])
@@ -84,18 +79,7 @@ def test_halved_again_it_stays_within_the_cells():
 
 def test_grey_images_give_no_chroma_network(cli, tmp_path):
     to_pillow(scene(1)).save(tmp_path / "a.png")
-    options = [
-        "--width",
-        "4",
-        "--depth",
-        "0",
-        "--rounds",
-        "1",
-        "--chroma-rounds",
-        "1",
-        "--steps",
-        "2",
-    ]
+    options = "--width", 4, "--depth", 0, "--rounds", 1, "--chroma-rounds", 1, "--steps", 2
     assert cli("train", "deblock", tmp_path / "a.png", "-o", tmp_path / "m", *options).code == 0
     assert model.Model.load(checkpoints.load(tmp_path / "m"), torch.device("cpu")).chroma is None
 

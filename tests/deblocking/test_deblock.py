@@ -41,6 +41,13 @@ def test_learned_gains_at_every_quality(image, quality):
     assert psnr(image, deblock(data)) > psnr(image, decoded(data)) + (0.5 if quality < 95 else 0)
 
 
+def test_slanting_stripes_come_back_better_than_without_a_refiner():
+    y, x = torch.meshgrid(torch.arange(96), torch.arange(96), indexing="ij")
+    image = (soft(1, 96, 96) * 0.6 + 50 + 25 * torch.sin(0.9 * x + 1.3 * y)).round().byte()
+    older, newer = (psnr(image, deblock(jpeg(image, 20), model=m)) for m in ("deblock-1", None))
+    assert newer > older + 0.5
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [(1, 1), (7, 30), (33, 17)])
 def test_any_size_and_a_flat_picture_stays_flat(method, size):

@@ -113,7 +113,7 @@ def test_a_model_is_a_file_or_else_a_shipped_ones_name(cli, tmp_path, monkeypatc
         assert cli("encode", "a.jpg", "-o", "a.vq", "--model", name, "-f").code == 0
         assert Path("a.vq").read_bytes() == vqtorch.encode("a.jpg", "eapc")
         assert vqtorch.decode("a.vq", model=name).equal(vqtorch.decode("a.vq"))
-    assert vqtorch.deblock("a.jpg", model="deblock-1").equal(vqtorch.deblock("a.jpg"))
+    assert vqtorch.deblock("a.jpg", model="deblock-2").equal(vqtorch.deblock("a.jpg"))
     with pytest.raises(
         Error, match=r"eapc-9: no such file .* shipped model \(cpvq-1, cpvq-2, deblock-1"
     ):

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vqtorch.deblocking import subsampling
-from vqtorch.deblocking.network import Residual, coarse_path
+from vqtorch.deblocking.filters import folded
+from vqtorch.deblocking.trunk import Trunk
 from vqtorch.transforms import dct
 
 PLANES = 2
@@ -22,17 +23,11 @@ LUMA_UNIT = 16.0  # grey levels, to bring its detail to the range of the other i
 _FEATURES = PLANES * (1 + 2 * len(RADII)) + len(RADII) + 4  # for each sample of chroma
 
 
-class ChromaNetwork(nn.Module):
-    """Works at a half and a quarter of the chroma's resolution, and has `depth` blocks there."""
-
+class ChromaNetwork(Trunk):
     def __init__(self, width: int, depth: int) -> None:
-        super().__init__()
+        super().__init__(width, depth)
         self.grid = dct.BlockDCT(8)
-        self.table = nn.Sequential(nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2 * width))
         self.from_features = nn.Conv2d(4 * _FEATURES, width, 1)
-        self.place = nn.Parameter(torch.zeros(width, 4, 4))  # within the block
-        self.before, self.after = Residual(width), Residual(width)
-        self.coarse = coarse_path(width, depth)
         self.to_smoothing = nn.Conv2d(width, 4 * PLANES * len(RADII), 1)
         self.to_shares = nn.Conv2d(width, 4 * PLANES * BANDS, 1)
         self.to_pixels = nn.Conv2d(width, 16 * PLANES, 3, padding=1)
@@ -60,7 +55,7 @@ class ChromaNetwork(nn.Module):
             torch.asinh(4 * bands[:, :, PLANES] / LUMA_UNIT),
             functional.pixel_unshuffle(torch.asinh(4 * finest / LUMA_UNIT), 2),
         ]
-        x = self._trunk(functional.pixel_unshuffle(torch.cat(features, 1), 2), table)
+        x = self.features(self.from_features(folded(*features)), table)
 
         smoothing, shares = (
             functional.pixel_shuffle(layer(x), 2).unflatten(1, (-1, PLANES))
@@ -75,14 +70,6 @@ class ChromaNetwork(nn.Module):
         gate = subsampling.doubled((20 * activity).clamp_max(1))
         restored = restored + functional.pixel_shuffle(self.to_pixels(x), 4) * gate * (scale / 32)
         return self._within(restored, chroma, cells)
-
-    def _trunk(self, features: Tensor, table: Tensor) -> Tensor:
-        x = self.from_features(features.contiguous(memory_format=torch.channels_last))
-        gain, bias = self.table(table.log() / 2 - 2)[..., None, None].chunk(2, 1)
-        x = self.before(
-            x * (1 + gain) + bias + self.place.repeat(1, x.shape[2] // 4, x.shape[3] // 4)
-        )
-        return self.after(x + self.coarse(x))
 
     def _within(self, restored: Tensor, chroma: Tensor, cells: Tensor) -> Tensor:
         change = self.grid(functional.avg_pool2d(restored, 2) - chroma)

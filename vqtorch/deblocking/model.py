@@ -1,5 +1,7 @@
-"""A deblocking checkpoint: a network for any one plane, and perhaps one for chroma."""
+"""A deblocking checkpoint: a network for any plane, and perhaps a refiner and one for chroma."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple, TypeVar
 
@@ -8,17 +10,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.deblocking.chroma import ChromaNetwork
-from vqtorch.deblocking.network import Network
+from vqtorch.deblocking.network import Network, Refiner
 from vqtorch.deblocking.planes import TILE, Plane, in_tiles
 from vqtorch.deblocking.settings import MOST_DEPTH
+from vqtorch.deblocking.trunk import Trunk
 from vqtorch.errors import ModelError
 from vqtorch.io.checkpoints import Checkpoint
 from vqtorch.training import DrawingFrom
 from vqtorch.transforms import blocks
 
-CHROMA_PREFIX = "chroma."  # of that network's tensors
+REFINER_PREFIX, CHROMA_PREFIX = "refiner.", "chroma."  # of those networks' tensors
 
-Kind = TypeVar("Kind", Network, ChromaNetwork)
+Kind = TypeVar("Kind", bound=Trunk)
 
 
 class Model(NamedTuple):
@@ -29,11 +32,12 @@ class Model(NamedTuple):
     def load(cls, checkpoint: Checkpoint, device: torch.device) -> "Model":
         if checkpoint.kind != "deblock":
             raise ModelError(f"a {checkpoint.kind!r} checkpoint is not a deblocking model")
-        has_chroma = any(name.startswith(CHROMA_PREFIX) for name in checkpoint.tensors)
-        chroma = (
-            _loaded(ChromaNetwork, checkpoint, CHROMA_PREFIX).to(device) if has_chroma else None
-        )
-        return cls(_loaded(Network, checkpoint, "").to(device), chroma)
+        luma, chroma = _loaded(Network, checkpoint, ""), None
+        if any(name.startswith(REFINER_PREFIX) for name in checkpoint.tensors):
+            luma.refiner = _loaded(partial(Refiner, given=luma.width), checkpoint, REFINER_PREFIX)
+        if any(name.startswith(CHROMA_PREFIX) for name in checkpoint.tensors):
+            chroma = _loaded(ChromaNetwork, checkpoint, CHROMA_PREFIX).to(device)
+        return cls(luma.to(device), chroma)
 
     def alone(self, plane: Plane, table: Tensor) -> Tensor:
         """A plane's samples, restored as strongly as `table` says."""
@@ -77,7 +81,7 @@ def _finite(samples: Tensor) -> Tensor:
     return samples
 
 
-def _loaded(kind: type[Kind], checkpoint: Checkpoint, prefix: str) -> Kind:
+def _loaded(kind: Callable[[int, int], Kind], checkpoint: Checkpoint, prefix: str) -> Kind:
     """Its tensors' shapes give its size."""
     width = len(checkpoint.tensor(f"{prefix}place", torch.float32, None, 4, 4))
     depth = sum(

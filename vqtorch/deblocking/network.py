@@ -1,103 +1,147 @@
-"""`learned`: shifted-DCT filtering steered by a small network, within the file's cells.
+"""`learned`: shifted-DCT filtering steered by small networks, within the file's cells.
 
 A block's error is sparse in its own DCT, and spread thin in the DCTs of shifted blocks, where the
-picture is as sparse as ever. Thresholding those gives a first estimate. From it the network sets a
+picture is as sparse as ever. Thresholding those gives a first estimate. From it `Network` sets a
 gain for every shifted coefficient, and adds a correction of its own.
+
+`Refiner` does so again from that better estimate. It also weighs Wiener filters in larger windows,
+which follow long edges and regular textures across many blocks.
+
+The bare factors below only bring a network's inputs and outputs near 1. Checkpoints depend on them.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vqtorch.transforms import dct
+from vqtorch.deblocking import filters
+from vqtorch.deblocking.filters import OUTSIDE, Transforms, folded
+from vqtorch.deblocking.trunk import Trunk
 
-MARGIN = 7  # blocks start at every odd row and column, from the first that reaches the plane
-
-
-class Residual(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
+DROPPED, KEPT = 0.8, 1.6  # the loudness of a coefficient, between which the first estimate fades it
+WINDOWS = (16, 32)  # the sides of the Wiener filters' windows
+NOISE_LEVELS = (2.5, 12.0)  # in grey levels, that they assume at libjpeg's quality 50
+USUAL_SCALE = 14.0  # the `scale` of that quality
+NOISE_GROWTH = 0.6  # JPEG's error grows about as this power of its steps
+LEAST_SOFTNESS = 0.01  # of a cell's walls, in half steps
 
 
-def coarse_path(width: int, depth: int) -> nn.Module:
-    """Down to half the resolution, through `depth` blocks of twice the width, and up again."""
-    return nn.Sequential(
-        nn.Conv2d(width, 2 * width, 2, stride=2),
-        *(Residual(2 * width) for _ in range(depth)),
-        nn.Conv2d(2 * width, 4 * width, 1),
-        nn.PixelShuffle(2),
-    )
+class Draft(NamedTuple):
+    """What `Network` hands to its refiner."""
+
+    plane: Tensor  # as it was decoded
+    estimate: Tensor
+    features: Tensor
+    scale: Tensor  # [B, 1, 1, 1]: the mean step of the lowest frequencies
+    gate: Tensor  # from 0 where the plane is flat, to 1
 
 
-class Network(nn.Module):
-    """Works at a half and a quarter of the resolution, `width` and 2·`width` channels wide."""
-
-    kernels: Tensor
-
+class Network(Trunk):
     def __init__(self, width: int, depth: int) -> None:
-        super().__init__()
-        self.grid = dct.BlockDCT(8)
-        self.register_buffer("kernels", self.grid.weight.float(), persistent=False)
-        self.table = nn.Sequential(nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2 * width))
+        super().__init__(width, depth)
+        self.dct = Transforms()
         self.from_spectrum = nn.Conv2d(64, width, 1)
         self.from_pixels = nn.Conv2d(12, width, 3, padding=1)
-        self.place = nn.Parameter(torch.zeros(width, 4, 4))  # within the block
-        self.before, self.after = Residual(width), Residual(width)
-        self.coarse = coarse_path(width, depth)
         self.to_gains = nn.Conv2d(width, 64, 1)
         self.to_pixels = nn.Conv2d(width, 4, 3, padding=1)
-        # In whole blocks. Pixels further away sway a result by a small fraction of a level.
-        self.reach = 8 * (depth + 2)
+        self.refiner: Refiner | None = None
+
+    @property
+    def reach(self) -> int:
+        """In pixels. Those further away sway a result by a small fraction of a level."""
+        return 8 * (self.depth + 2) + (0 if self.refiner is None else max(WINDOWS))
 
     def forward(self, plane: Tensor, table: Tensor, cells: Tensor) -> Tensor:
         """Restore planes [B, 1, H, W] of whole blocks, in grey levels.
 
         `table` [B, 64] says how strongly. No block's DCT moves by over half of `cells` [B, 64].
         """
-        steps = table[..., None, None]
         scale = table.view(-1, 8, 8)[:, :3, :3].mean((1, 2)).view(-1, 1, 1, 1)
-        padded = functional.pad(plane, (MARGIN,) * 4, mode="replicate")
-        spectrum = functional.conv2d(
-            padded, self.kernels.to(memory_format=torch.channels_last), stride=2
-        )
+        spectrum = self.dct.shifted(plane)
+        loudness = _loudness(spectrum, table, scale)
+        noise_shares = (KEPT - loudness).div_(KEPT - DROPPED).clamp_(0, 1)
+        removed = self.dct.from_shifted(noise_shares.mul_(spectrum))
+        first = plane - removed
 
-        loudness = spectrum.abs() / (steps * scale).sqrt()
-        loudness[:, 0] = 0
-        kept = (loudness * 5 - 1).clamp(0, 1)
-        kept[:, 0] = 1
-        first = self._overlap_add(spectrum * kept)
-        removed = plane - first
+        detail = torch.asinh(4 * filters.detail(first, 5) / scale)
+        x = self.from_pixels(folded(8 * removed / scale, detail, (first / 128 - 1) ** 5))
+        x = self.features(x.add_(self.from_spectrum(_squashed(loudness))), table)
+        del loudness, noise_shares  # each is 16 times the plane's size
 
-        detail = first - functional.avg_pool2d(
-            functional.pad(first, (2,) * 4, mode="replicate"), 5, 1
-        )
-        pixels = torch.cat(
-            [8 * removed / scale, torch.asinh(4 * detail / scale), (first / 128 - 1) ** 5], 1
-        )
-        pixels = functional.pixel_unshuffle(pixels, 2).contiguous(memory_format=torch.channels_last)
-        squashed = torch.log1p(4 * loudness[..., 2:-2, 2:-2])  # the blocks centred within the plane
-        x = self.from_pixels(pixels) + self.from_spectrum(squashed)
-        gain, bias = self.table(table.log() / 2 - 2)[..., None, None].chunk(2, 1)
-        x = x * (1 + gain) + bias + self.place.repeat(1, x.shape[2] // 4, x.shape[3] // 4)
-        x = self.before(x)
-        x = self.after(x + self.coarse(x))
-
-        gains = self.to_gains(functional.pad(x, (2,) * 4, mode="replicate"))
-        gains[:, 0] = 0
         # Far from anything that was removed, as in a flat picture, there is nothing to correct.
         near = functional.max_pool2d(functional.max_pool2d(removed.abs(), 4), 7, 1, 3)
         gate = functional.interpolate((20 * near).clamp_max(1), scale_factor=4)
         correction = functional.pixel_shuffle(self.to_pixels(x), 2) * gate * (scale / 16)
-        change = self._overlap_add(spectrum * gains) + correction - removed
+        change = self.dct.from_shifted(self.to_gains(_padded(x)) * spectrum) + correction - removed
+        del spectrum
 
         limits = cells[..., None, None] / 2
-        return plane + self.grid.inverse(self.grid(change).clamp(-limits, limits))
+        estimate = plane + self.dct.from_grid(self.dct.on_grid(change).clamp(-limits, limits))
+        if self.refiner is None:
+            return estimate
+        more, softness = self.refiner(Draft(plane, estimate, x, scale, gate), table)
+        moves = limits * soft_clamp(self.dct.on_grid(change + more) / limits, softness)
+        return plane + self.dct.from_grid(moves)
 
-    def _overlap_add(self, spectrum: Tensor) -> Tensor:
-        """The mean of the 16 blocks over each pixel. `conv_transpose2d` is slow at one channel."""
-        phases = functional.pixel_unshuffle(self.kernels, 2).transpose(0, 1).flip(2, 3) / 16
-        return functional.pixel_shuffle(functional.conv2d(spectrum, phases), 2)[..., 1:-1, 1:-1]
+
+class Refiner(Trunk):
+    """Follows a `Network` that is `given` channels wide."""
+
+    def __init__(self, width: int, depth: int, given: int) -> None:
+        super().__init__(width, depth)
+        parts = len(WINDOWS) * len(NOISE_LEVELS)
+        self.dct = Transforms()
+        self.from_features = nn.Conv2d(given, width, 1)
+        self.from_spectrum = nn.Conv2d(64, width, 1)
+        self.from_pixels = nn.Conv2d(4 * (2 + parts), width, 3, padding=1)
+        self.to_gains = nn.Conv2d(width, 64, 1)
+        self.to_pixels = nn.Conv2d(width, 4 * (1 + parts), 3, padding=1)
+        self.to_softness = nn.Conv2d(width, 64, 1)
+
+    def forward(self, draft: Draft, table: Tensor) -> tuple[Tensor, Tensor]:
+        """A further change to the plane, and how unsure it is of each block's 64 coefficients."""
+        plane, estimate, features, scale, gate = draft
+        unit = (scale / USUAL_SCALE) ** NOISE_GROWTH
+        noises = [level * unit for level in NOISE_LEVELS]
+        parts = [
+            part * (6 / noise)
+            for side in WINDOWS
+            for part, noise in zip(filters.faint_parts(estimate, side, noises), noises, strict=True)
+        ]
+        spectrum = self.dct.shifted(estimate)
+        detail = torch.asinh(8 * filters.detail(estimate, 3) / scale)
+
+        x = self.from_pixels(folded(8 * (plane - estimate) / scale, detail, *parts))
+        x += self.from_spectrum(_squashed(_loudness(spectrum, table, scale)))
+        x = self.features(x.add_(self.from_features(features), alpha=0.5), table)
+
+        correction, *weights = functional.pixel_shuffle(self.to_pixels(x), 2).split(1, 1)
+        change = self.dct.from_shifted(self.to_gains(_padded(x)) * spectrum)
+        change = change + correction * gate * (scale / 32)
+        for weight, part in zip(weights, parts, strict=True):
+            change = change + weight * part * unit
+        softness = torch.sigmoid(self.to_softness(functional.avg_pool2d(x, 4)) - 1.5)
+        return change, softness + LEAST_SOFTNESS
+
+
+def soft_clamp(x: Tensor, softness: Tensor) -> Tensor:
+    """Into (−1, 1): about the mean of what lies within, of a bell of that width around `x`."""
+    above, below = (functional.softplus((side - 1) / softness) for side in (x, -x))
+    return x - softness * (above - below)
+
+
+def _loudness(spectrum: Tensor, table: Tensor, scale: Tensor) -> Tensor:
+    """The coefficients' sizes, beside the error that quantizing leaves in each."""
+    return spectrum.abs().mul_(4 / (table[..., None, None] * scale).sqrt())
+
+
+def _squashed(loudness: Tensor) -> Tensor:
+    """Of the blocks that are centred within the plane, in the range of a network's input."""
+    return (loudness[..., OUTSIDE:-OUTSIDE, OUTSIDE:-OUTSIDE] + 1).log_()
+
+
+def _padded(features: Tensor) -> Tensor:
+    """For the blocks that are centred outside the plane too."""
+    return functional.pad(features, (OUTSIDE,) * 4, mode="replicate")

@@ -12,6 +12,7 @@ from torch.nn import functional
 from vqtorch.transforms import blocks, dct
 
 TILE = 768
+TILE_STEP = 16  # tiles start at its multiples, and so have the Wiener filters' windows in common
 
 
 class Plane(NamedTuple):
@@ -49,8 +50,11 @@ def in_tiles(
 ) -> Tensor:
     """`work(samples)` in bounded memory, for a `work` that looks at most `reach` pixels away."""
     result = torch.empty_like(samples)
-    rows, columns = (blocks.spans(side // 8, tile // 8, reach // 8) for side in samples.shape)
-    for down, across in product(rows, columns):
-        done = work(samples[down.seen(8), across.seen(8)])
-        result[down.own(8), across.own(8)] = done[down.inner(8), across.inner(8)]
+    step = TILE_STEP
+    spans = (
+        blocks.spans(-(-side // step), tile // step, -(-reach // step)) for side in samples.shape
+    )
+    for down, across in product(*spans):
+        done = work(samples[down.seen(step), across.seen(step)])
+        result[down.own(step), across.own(step)] = done[down.inner(step), across.inner(step)]
     return result

@@ -1,4 +1,4 @@
-"""Train the two networks, one after the other, on patches that are compressed on the fly."""
+"""Train the luma's networks and then the chroma's, on patches that are compressed on the fly."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from torch.nn import functional
 
 from vqtorch.deblocking import damage, patches, subsampling
 from vqtorch.deblocking.chroma import ChromaNetwork
-from vqtorch.deblocking.model import CHROMA_PREFIX
-from vqtorch.deblocking.network import Network
+from vqtorch.deblocking.model import CHROMA_PREFIX, Kind, Model
+from vqtorch.deblocking.network import Network, Refiner
 from vqtorch.deblocking.settings import Settings
-from vqtorch.errors import Error
+from vqtorch.errors import Error, naming
+from vqtorch.io import checkpoints
 from vqtorch.io.datasets import ImageStream
 from vqtorch.optimization import Muon, Schedule, descend
 from vqtorch.training import DrawingFrom, Run
@@ -23,7 +24,12 @@ WARM_UP = 100  # steps
 # Of the batches:
 CHAIN_SHARE = 0.12  # go through a chain after their JPEG
 FULL_CHROMA_SHARE = 0.15  # keep their chroma at full resolution
-CHROMA_WIDTH = 2 / 3  # of the luma network's
+
+LATER_WIDTH = 2 / 3  # of the refiner and the chroma's network, beside the first network's
+PATCH = 96  # pixels along a side
+CHROMA_USES = 4  # of each patch: that network's updates are quick beside the drawing of new ones
+PEAK_RATE = 0.7  # of the optimizer's full one
+STEPS_TO_RECOVER = 5000  # from that rate: a trained network gets a lower one for fewer steps
 LEAST_CHROMA_GAIN = 0.01  # dB: with less, as from grey images, that network is left out
 
 
@@ -39,8 +45,9 @@ class Outcome(NamedTuple):
 class Stage(NamedTuple):
     name: str
     network: nn.Module
+    is_new: bool
     rounds: range  # their turns, counted through both stages
-    shape: tuple[int, int]  # of a patch: its planes and its side
+    planes: int  # of a patch
     uses: int  # of each patch within a round, with other tables each time
     attempt: Callable[[Any, Tensor, Tensor, torch.Generator], Outcome]
 
@@ -49,31 +56,50 @@ def train(images: ImageStream, settings: Settings, run: Run) -> dict[str, Tensor
     if settings.batch < run.group.size:
         raise Error(f"a batch of {settings.batch} is too small for {run.group.size} processes")
     with DrawingFrom(run.random("weights")):
-        luma = Network(settings.width, settings.depth)
-        chroma = ChromaNetwork(math.ceil(CHROMA_WIDTH * settings.width), settings.depth)
+        luma, chroma = _stages(settings)
+    _train(luma, images, settings, run)
+    _train(chroma, images, settings, run)
+
+    tensors = dict(luma.network.state_dict())
+    gain = run.state.get("gain/chroma")  # None if it had no rounds
+    is_useful = not chroma.is_new if gain is None else gain > LEAST_CHROMA_GAIN
+    return tensors | (chroma.network.state_dict(prefix=CHROMA_PREFIX) if is_useful else {})
+
+
+def _stages(settings: Settings) -> tuple[Stage, Stage]:
+    """With the networks of `init`, and new ones for those that it lacks."""
+    if settings.init is None:
+        assert settings.width is not None and settings.depth is not None
+        luma, stored = _silenced(Network(settings.width, settings.depth)), None
+    else:
+        with naming(path := checkpoints.named(settings.init)[0]):
+            luma, stored = Model.load(checkpoints.load(path), torch.device("cpu"))
+    size = math.ceil(LATER_WIDTH * luma.width), luma.depth
+    luma.refiner = luma.refiner or _silenced(Refiner(*size, given=luma.width))
+    chroma = stored or _silenced(ChromaNetwork(*size))
+
     first, end = settings.rounds, settings.rounds + (settings.chroma_rounds or 0)
-    _train(Stage("training", luma, range(first), (1, 64), 1, _on_luma), images, settings, run)
-    _train(
-        Stage("chroma", chroma, range(first, end), (3, 96), 4, _on_chroma), images, settings, run
+    return (
+        Stage("training", luma, settings.init is None, range(first), 1, 1, _on_luma),
+        Stage("chroma", chroma, stored is None, range(first, end), 3, CHROMA_USES, _on_chroma),
     )
 
-    tensors = dict(luma.state_dict())
-    if float(run.state.get("gain/chroma", 0)) > LEAST_CHROMA_GAIN:
-        tensors |= chroma.state_dict(prefix=CHROMA_PREFIX)
-    return tensors
 
-
-def _train(stage: Stage, images: ImageStream, settings: Settings, run: Run) -> None:
-    """A network's outputs start at zero: the luma's is then the plain shifted-DCT filter."""
-    network = stage.network
+def _silenced(network: Kind) -> Kind:
+    """With its outputs at zero, a new network is only its fixed filters."""
     for name, weight in network.named_parameters():
         if name.startswith("to_"):
             weight.detach().zero_()
+    return network
+
+
+def _train(stage: Stage, images: ImageStream, settings: Settings, run: Run) -> None:
+    network = stage.network.requires_grad_()
     network.load_state_dict(run.kept(f"networks/{stage.name}") or network.state_dict())
     optimizer = Muon(network.to(run.device), run.kept(f"moments/{stage.name}"))
     count = math.ceil(settings.steps * settings.batch / stage.uses)
     for number in run.steps(stage.name, len(stage.rounds)):
-        drawn = patches.draw(images, count, stage.shape, stage.rounds[number], run)
+        drawn = patches.draw(images, count, (stage.planes, PATCH), stage.rounds[number], run)
         psnr, gain = _train_round(stage, optimizer, drawn, settings, number, run)
         run.keep(f"networks/{stage.name}", network.state_dict())
         run.keep(f"moments/{stage.name}", optimizer.moments)
@@ -98,7 +124,9 @@ def _train_round(
         totals.add_(scores)
         return loss
 
-    schedule = Schedule(len(stage.rounds) * settings.steps, WARM_UP)
+    length = len(stage.rounds) * settings.steps
+    boldness = 1 if stage.is_new else min(length / STEPS_TO_RECOVER, 1)
+    schedule = Schedule(length, WARM_UP, PEAK_RATE * boldness)
     descend(loss_at, optimizer, schedule, steps, run.group)
     return (run.group.sum(totals) / (settings.steps * settings.batch)).tolist()
 
