@@ -34,6 +34,7 @@ LAYERS = [
 ]
 PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORTER = {
+    "train deblock": "--rounds 1 --steps 2 --batch 1",
     "train cpvq": "--tiles 1 --rounds 0 --filter-steps 1",
     "eval codec": "--quality 50 --peers jpeg --crop-bpp 0",
 }
