@@ -20,13 +20,14 @@ class Transforms(nn.Module):
     """
 
     basis: Tensor  # [64 frequencies, 64 pixels]
-    kernels: Tensor  # the same, as [64, 4, 4, 4]
+    kernels: Tensor  # the same as [64, 4, 4, 4], with zeros for DC
 
     def __init__(self) -> None:
         super().__init__()
         basis = dct.basis(8).float()
         self.register_buffer("basis", basis, persistent=False)
-        self.register_buffer("kernels", folded(basis.view(64, 1, 8, 8)), persistent=False)
+        without_dc = torch.cat([0 * basis[:1], basis[1:]]).view(64, 1, 8, 8)
+        self.register_buffer("kernels", folded(without_dc), persistent=False)
 
     def on_grid(self, plane: Tensor) -> Tensor:
         """[B, 64, H/8, W/8]."""
@@ -39,18 +40,15 @@ class Transforms(nn.Module):
     def shifted(self, plane: Tensor) -> Tensor:
         """[B, 64, H/2 + 2·OUTSIDE, W/2 + 2·OUTSIDE], with zeros for the DC terms."""
         padded = functional.pad(plane, (MARGIN,) * 4, mode="replicate")
-        return functional.conv2d(folded(padded), self._without_dc())
+        return functional.conv2d(folded(padded), self.kernels)
 
     def from_shifted(self, spectrum: Tensor) -> Tensor:
         """The mean of the 16 blocks over each pixel."""
         # The kernels' rows are summed apart: 16 outputs take a convolution no longer than 4.
-        kernels = self._without_dc().flip(2, 3).permute(2, 1, 0, 3).reshape(16, 64, 1, 4) / 16
+        kernels = self.kernels.flip(2, 3).permute(2, 1, 0, 3).reshape(16, 64, 1, 4) / 16
         rows, height = functional.conv2d(spectrum, kernels).split(4, 1), spectrum.shape[2] - 3
         first, *others = (row[:, :, k : k + height] for k, row in enumerate(rows))
         return functional.pixel_shuffle(sum(others, first), 2)[..., 1:-1, 1:-1].contiguous()
-
-    def _without_dc(self) -> Tensor:
-        return torch.cat([0 * self.kernels[:1], self.kernels[1:]])
 
 
 def folded(*planes: Tensor) -> Tensor:
