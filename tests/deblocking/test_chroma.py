@@ -71,7 +71,7 @@ def test_any_size_and_a_flat_picture_stays_flat(trained, size):
 def test_its_tiles_leave_no_seam(trained, monkeypatch):
     data = jpeg(scene(3, 200, 230), 15)
     whole = vqtorch.deblock(data, model=trained)
-    monkeypatch.setattr(model, "TILE", 64)
+    monkeypatch.setattr(model, "CHROMA_TILE", 32)
     assert (vqtorch.deblock(data, model=trained).int() - whole).abs().max() <= 1
 
 

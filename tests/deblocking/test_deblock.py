@@ -1,5 +1,7 @@
 import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -86,6 +88,27 @@ def test_the_result_stays_within_the_files_cells():
     restored = Deblocker().loaded(torch.device("cpu")).luma(plane, table, table / 10)
     moved = vqtorch.BlockDCT()(restored - plane).abs().amax((2, 3)) / (table / 20)
     assert moved.max() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (512, 768), (8, 60_000), (700, 650), (4000, 6008)])
+def test_tiles_cover_a_plane_once_and_all_have_one_shape(shape):
+    covered, shapes = torch.zeros(shape, dtype=torch.uint8), set()
+    for down, across in planes.tiles(shape, side=512, reach=60, step=16):
+        covered[down.own(16), across.own(16)] += 1
+        shapes.add((down.after - down.before, across.after - across.before))
+        for span, length in zip((down, across), shape, strict=True):
+            assert 0 <= 16 * span.before <= max(16 * span.start - 60, 0)
+            assert min(16 * span.stop + 60, length) <= 16 * span.after < length + 16
+    assert (covered == 1).all()
+    ((tall, wide),) = shapes
+    assert 16 * tall * 16 * wide <= 640**2
+
+
+def test_loading_a_model_does_not_import_torchs_compiler():
+    """That takes longer than restoring a small picture."""
+    program = "import sys, vqtorch; vqtorch.deblock(sys.stdin.buffer.read()); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program], input=jpeg(soft(3, 16, 16)))
+    assert b"vqtorch.deblocking.model" in modules and b"torch._dynamo" not in modules
 
 
 def test_tiles_leave_no_seam():

@@ -103,7 +103,7 @@ def test_halving_undoes_doubling():
 def test_the_frames_tiles_leave_no_seam(chain, monkeypatch):
     data = chain.of(PHOTOGRAPH[:, :200, :260], 20)
     whole = deblock(data)
-    monkeypatch.setattr(api, "FRAME_TILE", 170)
+    monkeypatch.setattr(api, "FRAME_TILE", 120)
     assert (deblock(data).int() - whole).abs().max() <= 1
 
 

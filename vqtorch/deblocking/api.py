@@ -3,8 +3,8 @@
 import io
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from vqtorch import checks
 from vqtorch.boundary import public
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
 from vqtorch.deblocking.model import Model
-from vqtorch.deblocking.planes import Plane
+from vqtorch.deblocking.planes import Plane, tiles
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import checkpoints, formats, images
 from vqtorch.io.files import PathLike
@@ -31,6 +31,7 @@ NOTICEABLE = 0.75
 # In the pixels of an earlier JPEG's frame: what is restored at once, and what that must see beyond.
 FRAME_TILE = 2048
 FRAME_MARGIN = 48
+BAND = 128  # rows whose colours are converted at once
 
 
 class Restored(NamedTuple):
@@ -149,6 +150,7 @@ class Deblocker:
         earlier = blind.find(image, later=table) if searches else None
 
         if earlier is None or tables.strength_of(table, False) >= NOTICEABLE:
+            del image
             planes = [
                 Plane.of(*component, stored.is_chroma(place), device)
                 for place, component in enumerate(stored.components)
@@ -184,7 +186,7 @@ class Deblocker:
         """
         result, scale = torch.empty_like(image), earlier.grid.scale
         most, margin = round(FRAME_TILE * min(scale, 1)), math.ceil(FRAME_MARGIN * scale)
-        for down, across in product(*(blocks.spans(n, most, margin) for n in image.shape[1:])):
+        for down, across in tiles(image.shape[1:], most, margin, step=1):
             tile = colour.to_ycbcr(image[:, down.seen(1), across.seen(1)].float())
             grid = earlier.grid.covering(down.before, across.before)
             frames = [grid.to_frame(plane) for plane in tile]
@@ -192,7 +194,7 @@ class Deblocker:
             for plane, before, after in zip(tile, frames, restored, strict=True):
                 plane += grid.to_picture(after - before, *plane.shape)
             own = tile[:, down.inner(1), across.inner(1)]
-            result[:, down.own(1), across.own(1)] = _to_pixels(own, len(own) == 3)
+            result[:, down.own(1), across.own(1)] = _to_pixels(own.unbind(), len(own) == 3)
         return result
 
     def uniform(self, image: Tensor, step: float) -> Tensor:
@@ -203,18 +205,17 @@ class Deblocker:
         ]
         return _to_pixels(self._restore(planes, *image.shape[1:]), len(image) == 3)
 
-    def _restore(self, planes: list[Plane], height: int, width: int) -> Tensor:
-        """float32 [P, height, width]. It empties `planes`, to free each when it is done."""
-        result = planes[0].samples.new_empty(len(planes), height, width)
-        places = list(range(len(planes)))
+    def _restore(self, planes: list[Plane], height: int, width: int) -> list[Tensor]:
+        """float32 [height, width] for each. It empties `planes`, to free each when it is done."""
+        guided = []
         with torch.inference_mode():
-            if self.method == "learned" and (model := self.loaded(result.device)).can_guide(planes):
-                chroma = model.guided(planes[0], planes[1], planes[2], self._table(planes[1]))
-                result[1:3] = chroma[:, :height, :width].clamp_(0, 255)
-                del chroma, planes[1:3], places[1:3]
-            for place in places:
-                result[place] = self._plane(planes.pop(0)).pixels()[:height, :width]
-        return result
+            device = planes[0].samples.device
+            if self.method == "learned" and (model := self.loaded(device)).can_guide(planes):
+                table = self._table(planes[1])
+                guided = list(model.guided(planes[0], planes[1], planes[2], table).clamp_(0, 255))
+                del planes[1:3]
+            luma, *others = (self._plane(planes.pop(0)).pixels() for _ in range(len(planes)))
+        return [plane[:height, :width] for plane in (luma, *guided, *others)]
 
     def _table(self, plane: Plane) -> Tensor:
         """The one that says how strongly a plane is restored."""
@@ -231,8 +232,12 @@ class Deblocker:
         return plane._replace(samples=boundary.deblock(plane.samples.clamp(0, 255), *settings))
 
 
-def _to_pixels(planes: Tensor, ycbcr: bool) -> Tensor:
-    """uint8, of floats that it overwrites."""
-    for band in planes[:3].split(256, 1) if ycbcr else ():
-        band.copy_(colour.from_ycbcr(band))
-    return planes.round_().clamp_(0, 255).byte()
+def _to_pixels(planes: Sequence[Tensor], ycbcr: bool) -> Tensor:
+    """uint8 [P, H, W], from float planes."""
+    bands = []
+    for rows in zip(*(plane.split(BAND) for plane in planes), strict=True):
+        band = torch.stack(rows)
+        if ycbcr:
+            band[:3] = colour.from_ycbcr(band)
+        bands.append(band.round_().clamp_(0, 255).byte())
+    return torch.cat(bands, 1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -11,7 +10,7 @@ from torch.nn import functional
 
 from vqtorch.deblocking.chroma import ChromaNetwork
 from vqtorch.deblocking.network import Network, Refiner
-from vqtorch.deblocking.planes import TILE, Plane, in_tiles
+from vqtorch.deblocking.planes import Plane, in_tiles, tiles
 from vqtorch.deblocking.settings import MOST_DEPTH
 from vqtorch.deblocking.trunk import Trunk
 from vqtorch.errors import ModelError
@@ -20,6 +19,7 @@ from vqtorch.training import DrawingFrom
 from vqtorch.transforms import blocks
 
 REFINER_PREFIX, CHROMA_PREFIX = "refiner.", "chroma."  # of those networks' tensors
+CHROMA_TILE = 256  # samples along a side
 
 Kind = TypeVar("Kind", bound=Trunk)
 
@@ -44,9 +44,9 @@ class Model(NamedTuple):
         cells = plane.table.maximum(table)[None]
 
         def restore(tile: Tensor) -> Tensor:
-            return self.luma(tile[None, None], table.clamp_max(255)[None], cells)[0, 0]
+            return _finite(self.luma(tile[None, None], table.clamp_max(255)[None], cells)[0, 0])
 
-        return _finite(in_tiles(plane.samples, restore, self.luma.reach))
+        return in_tiles(plane.samples, restore, self.luma.reach)
 
     def can_guide(self, planes: list[Plane]) -> bool:
         """Whether these start with luma and chroma at 4:4:4, 4:2:2, 4:4:0 or 4:2:0."""
@@ -63,16 +63,15 @@ class Model(NamedTuple):
         cells = torch.stack([blue.table, red.table]).maximum(table)
         result = chroma.new_empty(2, tall * chroma.shape[1], wide * chroma.shape[2])
         guide = blocks.pad(luma.samples, 16)
-        spans = (blocks.spans(n // 8, TILE // 16, self.chroma.reach // 8) for n in chroma.shape[1:])
-        for down, across in product(*spans):
+        for down, across in tiles(chroma.shape[1:], CHROMA_TILE, self.chroma.reach, step=8):
             tile = chroma[None, :, down.seen(8), across.seen(8)]
             seen = guide[None, None, down.seen(8 * tall), across.seen(8 * wide)]
             doubled = functional.interpolate(seen, [2 * n for n in tile.shape[2:]], mode="bilinear")
             done = self.chroma(tile, doubled, table.clamp_max(255)[None], cells[None])
             done = functional.avg_pool2d(done, (2 // tall, 2 // wide))
             own = done[0, :, down.inner(8 * tall), across.inner(8 * wide)]
-            result[:, down.own(8 * tall), across.own(8 * wide)] = own
-        return _finite(result)
+            result[:, down.own(8 * tall), across.own(8 * wide)] = _finite(own)
+        return result
 
 
 def _finite(samples: Tensor) -> Tensor:
@@ -90,15 +89,17 @@ def _loaded(kind: Callable[[int, int], Kind], checkpoint: Checkpoint, prefix: st
     )
     if depth > MOST_DEPTH:
         raise ModelError(f"damaged: it has {depth} blocks, and a network has up to {MOST_DEPTH}")
-    with torch.device("meta"):
-        shapes = {name: tensor.shape for name, tensor in kind(width, depth).state_dict().items()}
+    # So that a small file cannot ask for a large network:
+    for block, wide in [("before", width), *((f"coarse.{n + 1}", 2 * width) for n in range(depth))]:
+        checkpoint.tensor(f"{prefix}{block}.first.weight", torch.float32, wide, wide, 3, 3)
+    with DrawingFrom(torch.Generator()):
+        network = kind(width, depth)
+
     weights = {
-        name: checkpoint.tensor(prefix + name, torch.float32, *shape)
-        for name, shape in shapes.items()
+        name: checkpoint.tensor(prefix + name, torch.float32, *tensor.shape)
+        for name, tensor in network.state_dict().items()
     }
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise ModelError("damaged: its weights are not finite")
-    with DrawingFrom(torch.Generator()):
-        network = kind(width, depth)
     network.load_state_dict(weights)
     return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -1,6 +1,7 @@
 """A picture as JPEG stores it: planes of whole blocks, some subsampled, each with its table."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.transforms import blocks, dct
+from vqtorch.transforms.blocks import Span
 
-TILE = 768
+TILE = 512  # samples along a side
 TILE_STEP = 16  # tiles start at its multiples, and so have the Wiener filters' windows in common
 
 
@@ -45,16 +47,34 @@ class Plane(NamedTuple):
         return enlarged[0, 0]
 
 
+def tiles(shape: Sequence[int], side: int, reach: int, step: int) -> Iterable[Sequence[Span]]:
+    """The spans down and across of each tile of a plane, in units of `step` samples.
+
+    A plane that takes no more memory than a tile with its margins is left whole.
+    """
+    if math.prod(shape) <= (side + 2 * reach) ** 2:
+        side = max(shape)
+    *lengths, most, margin = (math.ceil(samples / step) for samples in (*shape, side, reach))
+    return product(*(_alike(blocks.spans(length, most, margin)) for length in lengths))
+
+
+def _alike(spans: list[Span]) -> list[Span]:
+    """With their margins widened until all see as much.
+
+    Torch keeps a convolution's plan for each new shape, and those fragment the heap.
+    """
+    seen, end = max(span.after - span.before for span in spans), spans[-1].after
+    firsts = (min(span.before, end - seen) for span in spans)
+    return [s._replace(before=n, after=n + seen) for s, n in zip(spans, firsts, strict=True)]
+
+
 def in_tiles(
     samples: Tensor, work: Callable[[Tensor], Tensor], reach: int, tile: int = TILE
 ) -> Tensor:
     """`work(samples)` in bounded memory, for a `work` that looks at most `reach` pixels away."""
     result = torch.empty_like(samples)
     step = TILE_STEP
-    spans = (
-        blocks.spans(-(-side // step), tile // step, -(-reach // step)) for side in samples.shape
-    )
-    for down, across in product(*spans):
+    for down, across in tiles(samples.shape, tile, reach, step):
         done = work(samples[down.seen(step), across.seen(step)])
         result[down.own(step), across.own(step)] = done[down.inner(step), across.inner(step)]
     return result
