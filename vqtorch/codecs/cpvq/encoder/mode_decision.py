@@ -18,7 +18,7 @@ import numpy as np
 from vqtorch.codecs.cpvq.encoder import trellis
 from vqtorch.codecs.cpvq.encoder.settings import NOISE, Effort
 from vqtorch.codecs.cpvq.encoder.trellis import Trellis
-from vqtorch.codecs.cpvq.format import context_model, intra
+from vqtorch.codecs.cpvq.format import context_model, intra, probabilities
 from vqtorch.codecs.cpvq.format.constants import ALPHA_BITS, MAX_REFERENCE_LINES
 from vqtorch.codecs.cpvq.format.context_model import Contexts
 from vqtorch.codecs.cpvq.format.geometry import Block, area_of, reference_count, size_index
@@ -133,7 +133,7 @@ def decide(work: Workspace, block: Block, shortlist: Array, levels: Array) -> Mo
 
     # This replaces the softmax of α, and must last until the finalists are done.
     classes = classes_for(work.contexts.tables, block)
-    total_weight = context_model.softmax(work.contexts, classes.first, len(classes.orders))
+    total_weight = probabilities.softmax(work.contexts, classes.first, len(classes.orders))
     count = _list_candidates(work, block, shortlist)
     for n in range(count):
         cost = _rough_cost(work, block, work.candidates[n], work.klt_residuals[n])
@@ -170,7 +170,7 @@ def _choose_alpha(work: Workspace, block: Block, class_index: int) -> tuple[int,
     """The best of no α, the least-squares fit and the two neighbours': its index, and its bits."""
     tables = work.contexts.tables
     first = context_model.first_alpha_output(tables)
-    total_weight = context_model.softmax(work.contexts, first, len(tables.alphas))
+    total_weight = probabilities.softmax(work.contexts, first, len(tables.alphas))
     left, above = _of_neighbours(work, block, ALPHA)
     count = 0
     for alpha_index in (int64(0), _fitted_alpha(work, block), max(left, 0), max(above, 0)):

@@ -13,7 +13,7 @@ import numpy as np
 
 from vqtorch.codecs.cpvq.encoder import mode_decision, trellis
 from vqtorch.codecs.cpvq.encoder.mode_decision import Mode, Workspace
-from vqtorch.codecs.cpvq.format import binarization, context_model, reconstruction
+from vqtorch.codecs.cpvq.format import binarization, context_model, probabilities, reconstruction
 from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE, Block, area_of, quarter, size_index
 from vqtorch.codecs.cpvq.format.picture import ctu_at, is_outside, levels_of
 from vqtorch.codecs.cpvq.format.reconstruction import Reconstructor
@@ -101,7 +101,7 @@ def _split_flag_bits(workspace: Workspace, node: Block) -> tuple[float, float]:
         return 0.0, np.inf
     output = context_model.split_output(workspace.contexts.tables, node)
     return trellis.bin_bits(
-        workspace.trellis, context_model.block_logit(workspace.contexts, output)
+        workspace.trellis, probabilities.block_logit(workspace.contexts, output)
     )
 
 

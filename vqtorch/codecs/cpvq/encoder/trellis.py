@@ -12,10 +12,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from vqtorch.bitstream.ranges import CERTAIN
-from vqtorch.codecs.cpvq.format import binarization, context_model
+from vqtorch.codecs.cpvq.format import binarization, context_model, probabilities
 from vqtorch.codecs.cpvq.format.arithmetic import MAX_BUCKETED
-from vqtorch.codecs.cpvq.format.context_model import LOGIT_STEPS, Contexts, History
+from vqtorch.codecs.cpvq.format.context_model import Contexts, History
 from vqtorch.codecs.cpvq.format.geometry import Block
+from vqtorch.codecs.cpvq.format.probabilities import LOGIT_STEPS
 from vqtorch.codecs.cpvq.format.quantization import CENTROID_BITS, sixteenths_of
 from vqtorch.jit import Array, Bundle, compiled, int64
 
@@ -254,11 +255,11 @@ def _store_history(trellis: Trellis, position: int, state: int, history: History
 
 @compiled(inline=True)
 def _level_bin_bits(trellis: Trellis, bin_kind: int) -> tuple[float, float]:
-    return bin_bits(trellis, context_model.coefficient_logit(trellis.contexts, bin_kind))
+    return bin_bits(trellis, probabilities.coefficient_logit(trellis.contexts, bin_kind))
 
 
 @compiled(inline=True)
 def bin_bits(trellis: Trellis, logit: int) -> tuple[float, float]:
     """Of a 0 and of a 1. The sigmoid is symmetric, so one table gives both."""
-    entry = context_model.sigmoid_entry(logit)
+    entry = probabilities.sigmoid_entry(logit)
     return trellis.bits[LOGIT_STEPS - 1 - entry], trellis.bits[entry]

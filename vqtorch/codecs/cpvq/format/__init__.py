@@ -4,8 +4,8 @@ Start at `decoder.py`. `layers.py` takes a payload apart into pictures and their
 has the two that lose nothing. For the third, `transformed.py` calls these stages in order:
 
 - `header.py`: the step, the filter's strengths, the colour transform, and version 2's fields.
-- `syntax.py`: parsing. It codes the bins of `binarization.py` with the probabilities that
-  `context_model.py` gives. `step_map.py` is a small syntax of its own.
+- `syntax.py`: parsing. It codes the bins of `binarization.py` with the `probabilities.py` of the
+  networks in `context_model.py`. `step_map.py` is a small syntax of its own.
 - `reconstruction.py`: dequantization and the inverse transforms, on top of the intra prediction
   and chroma from luma of `intra.py`.
 - `post_filter/`: the learned filter, and then the inverse of `colour.py`'s transform.

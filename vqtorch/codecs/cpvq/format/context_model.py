@@ -1,15 +1,9 @@
-"""The context model: the probability of every syntax element, given what was coded before it.
+"""The context model: what is known of every syntax element from those coded before it.
 
 Two small networks take the place of CABAC's context tables. The block network predicts split flags,
 classes and chroma-from-luma α. The coefficient network predicts the bins of the levels. Each
-feature of the context is a small whole number that picks one row of an embedding table:
-
-    hidden   = clamp(Σ embeddings[row of each feature], 0, 511)
-    logit[o] = weights[o] · hidden + biases[o] + adaptation[o]
-
-A bin's probability is the sigmoid of its logit, and a symbol's the softmax of several. After each,
-`adaptation` takes one step of gradient descent, so the model also learns from the plane itself.
-`syntax.py` does that as it codes; the encoder's search leaves `adaptation` at zero.
+feature of the context is a small whole number that picks one row of an embedding table, and the
+rows' sum is a network's hidden layer. `probabilities.py` goes on from there.
 
 Since the hidden layer is a sum, it is built up in stages, and no row is added twice:
 `enter_block`, then `enter_position` for each coefficient, then `enter_history` for each path that
@@ -27,7 +21,6 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from vqtorch.bitstream.ranges import CERTAIN
 from vqtorch.codecs.cpvq.format.arithmetic import BUCKETS, bucket, round_shift
 from vqtorch.codecs.cpvq.format.binarization import BIN_KINDS
 from vqtorch.codecs.cpvq.format.constants import PIVOT_BUCKET, STEP_SHARE_BITS
@@ -46,11 +39,7 @@ from vqtorch.codecs.cpvq.format.picture import (
 from vqtorch.codecs.cpvq.format.quantization import BANDS, MIDDLE_BAND, grade_of
 from vqtorch.codecs.cpvq.format.tables import Network, Tables, classes_for
 from vqtorch.jit import Array, Bundle, compiled, int64
-from vqtorch.jit.simd import LANES, fma, load, maximum, minimum, reduce_sum, splat, store
-
-HIDDEN_CEILING = 511
-LOGIT_STEPS = 384  # entries of the sigmoid and exponential tables, one for each sixteenth of a nat
-_LOGIT_SHIFT = 9  # from a network's 8192ths of a nat to those sixteenths
+from vqtorch.jit.simd import LANES, load, splat, store
 
 # How many values each feature has. For a neighbour, 0 says that there is none.
 _PLANES = 3
@@ -107,7 +96,6 @@ COEFFICIENT_FEATURES = _OF_POSITION + 3
 
 _ACTIVITY_SCALE = 16  # a unit's sum of magnitudes is bucketed in sixteenths
 _SCALE_OFFSET = 12  # with it, the feature is about 32 + 4·log₂(the expected magnitude / the step)
-_RECIPROCAL_BITS = 24
 
 _TEMPLATE_MARGIN = 2
 
@@ -392,7 +380,7 @@ def _expected(contexts: Contexts, block: Block, class_index: int, position: int)
 
 @compiled(inline=True)
 def enter_history(contexts: Contexts, history: History) -> None:
-    """Add the last features. `coefficient_logit` then answers for each kind of bin."""
+    """Add the last features. Each kind of bin then has its `probabilities.coefficient_logit`."""
     rows = contexts.coefficient_rows
     rows[_OF_POSITION] = _FAST + bucket(history.fast)
     rows[_OF_POSITION + 1] = _SLOW + bucket(history.slow)
@@ -410,9 +398,6 @@ def enter_history(contexts: Contexts, history: History) -> None:
     )
 
 
-# From a context to probabilities.
-
-
 @compiled(inline=True)
 def _add_rows(
     network: Network, rows: Array, first: int, last: int, so_far: Array, out: Array
@@ -423,91 +408,3 @@ def _add_rows(
         for feature in range(first, last):
             sums = sums + load(network.embeddings, rows[feature] * len(out) + lane)
         store(out, lane, sums)
-
-
-@compiled(inline=True)
-def _logit(network: Network, hidden_sum: Array, output: int) -> int:
-    sums = splat(0)
-    for lane in range(0, len(hidden_sum), LANES):
-        active = minimum(maximum(load(hidden_sum, lane), splat(0)), splat(HIDDEN_CEILING))
-        sums = fma(active, load(network.weights, output * len(hidden_sum) + lane), sums)
-    return int64(reduce_sum(sums)) + network.biases[output]
-
-
-@compiled(inline=True)
-def block_logit(contexts: Contexts, output: int) -> int:
-    """Before adaptation."""
-    return _logit(contexts.tables.block_network, contexts.block_sum, output)
-
-
-@compiled(inline=True)
-def coefficient_logit(contexts: Contexts, bin_kind: int) -> int:
-    """Before adaptation."""
-    return _logit(contexts.tables.coefficient_network, contexts.sum_of_history, bin_kind)
-
-
-@compiled(inline=True)
-def sigmoid_entry(logit: int) -> int:
-    """Where the probability of a 1 stands in the table `sigmoid`."""
-    return min(max((logit >> _LOGIT_SHIFT) + LOGIT_STEPS // 2, 0), LOGIT_STEPS - 1)
-
-
-@compiled(allocates=False)
-def softmax(contexts: Contexts, first: int, count: int) -> int:
-    """Fill `symbol_weights` for `count` outputs of the block network, and give their sum."""
-    _fill_products(contexts, first, count)
-    biases = contexts.tables.block_network.biases[first:]
-    adaptation = contexts.block_adaptation[first:]
-    symbol_weights = contexts.symbol_weights
-    largest = -(1 << 62)
-    for n in range(count):  # for now they hold the logits
-        symbol_weights[n] = int64(contexts.products[n]) + biases[n] + adaptation[n]
-        largest = max(largest, symbol_weights[n])
-    total_weight = 0
-    for n in range(count):
-        below = (largest - symbol_weights[n]) >> _LOGIT_SHIFT
-        symbol_weights[n] = contexts.tables.exponential[min(below, LOGIT_STEPS - 1)]
-        total_weight += symbol_weights[n]
-    return total_weight
-
-
-@compiled(inline=True)
-def _fill_products(contexts: Contexts, first: int, count: int) -> None:
-    """Sixteen outputs at a time. Many hidden units are at 0, and are passed over."""
-    by_unit, products = contexts.tables.block_network.by_unit, contexts.products
-    for lane in range(0, count, LANES):
-        store(products, lane, splat(0))
-    for unit in range(len(by_unit)):
-        if contexts.block_sum[unit] > 0:
-            active = splat(min(contexts.block_sum[unit], HIDDEN_CEILING))
-            for lane in range(0, count, LANES):
-                weights = load(by_unit[unit], first + lane)
-                store(products, lane, fma(active, weights, load(products, lane)))
-
-
-@compiled(inline=True)
-def adaptation_step(happened: bool, probability: int, rate: int) -> int:
-    """The gradient of the log-likelihood by a bias, shifted right by `rate` with rounding."""
-    return round_shift(happened * CERTAIN - probability, rate)
-
-
-@compiled(allocates=False)
-def adapt_to_symbol(
-    contexts: Contexts, first: int, count: int, total_weight: int, symbol: int
-) -> None:
-    """After the `softmax` of these outputs."""
-    reciprocal = (CERTAIN << _RECIPROCAL_BITS) // total_weight
-    rate = contexts.tables.symbol_adaptation
-    adaptation = contexts.block_adaptation[first:]
-    for n in range(count):
-        probability = (contexts.symbol_weights[n] * reciprocal) >> _RECIPROCAL_BITS
-        adaptation[n] += adaptation_step(n == symbol, probability, rate)
-
-
-@compiled(inline=True)
-def reset_adaptation(contexts: Contexts) -> None:
-    for output in range(len(contexts.block_adaptation)):
-        contexts.block_adaptation[output] = 0
-    for size in range(len(contexts.coefficient_adaptation)):
-        for bin_kind in range(BIN_KINDS):
-            contexts.coefficient_adaptation[size, bin_kind] = 0

@@ -17,7 +17,7 @@ from torch.nn import functional
 
 from vqtorch.bitstream.container import CPVQ, NEWEST_VERSIONS
 from vqtorch.bitstream.ranges import CERTAIN
-from vqtorch.codecs.cpvq.format import constants, context_model
+from vqtorch.codecs.cpvq.format import constants, context_model, probabilities
 from vqtorch.codecs.cpvq.format.geometry import SIDES, ctu_side, reference_count
 from vqtorch.codecs.cpvq.format.post_filter import reference
 from vqtorch.codecs.cpvq.format.post_filter.constants import MAX_ACTIVATION
@@ -220,7 +220,7 @@ def _check_entropy_tables(checkpoint: Checkpoint) -> None:
     transitions = checkpoint.tensor("transitions", torch.uint8, None, 2)
     _require(transitions.max() < len(transitions) <= constants.MAX_STATES, "entropy tables")
     for name in ("sigmoid", "exponential"):
-        table = checkpoint.tensor(name, torch.int32, context_model.LOGIT_STEPS)
+        table = checkpoint.tensor(name, torch.int32, probabilities.LOGIT_STEPS)
         _require(_within(table, 1, CERTAIN - 1), "entropy tables")
     rates = checkpoint.tensor("paces", torch.uint8, 2)
     _require(_within(rates, *constants.ADAPTATION_SHIFTS), "adaptation rates")
@@ -230,7 +230,7 @@ def _check_network(checkpoint: Checkpoint, name: str, shape: context_model.Netwo
     width = checkpoint.tensor(f"{name}/embeddings", torch.int16, shape.rows, None).shape[1]
     weights = checkpoint.tensor(f"{name}/weights", torch.int16, shape.outputs, width)
     checkpoint.tensor(f"{name}/biases", torch.int32, shape.outputs)
-    largest_sum = context_model.HIDDEN_CEILING * weights.long().abs().sum(1).max()
+    largest_sum = probabilities.HIDDEN_CEILING * weights.long().abs().sum(1).max()
     _require(width % LANES == 0 and largest_sum < constants.EXACT, f"context weights for {name}")
 
 

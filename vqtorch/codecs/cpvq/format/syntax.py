@@ -19,7 +19,13 @@ from itertools import product
 
 from vqtorch.bitstream import ranges
 from vqtorch.bitstream.ranges import Stream
-from vqtorch.codecs.cpvq.format import binarization, context_model, step_map, symbol_log
+from vqtorch.codecs.cpvq.format import (
+    binarization,
+    context_model,
+    probabilities,
+    step_map,
+    symbol_log,
+)
 from vqtorch.codecs.cpvq.format.context_model import Contexts, History
 from vqtorch.codecs.cpvq.format.geometry import MIN_LOG2_SIZE, Block, quarter, size_index
 from vqtorch.codecs.cpvq.format.picture import (
@@ -93,7 +99,7 @@ def _start(
 @compiled(allocates=False)
 def code_ctus(coder: Coder, plane: int, row: int, start: int, stop: int) -> None:
     if row < coder.streams and start == 0:  # the stream enters a plane
-        context_model.reset_adaptation(coder.contexts)
+        probabilities.reset_adaptation(coder.contexts)
     for column in range(start, stop):
         _code_quadtree(coder, ctu_at(coder.contexts.picture, plane, row, column))
 
@@ -121,7 +127,7 @@ def _code_split_flag(coder: Coder, node: Block) -> bool:
     contexts = coder.contexts
     split = unit_at(contexts.picture, node.plane, node.y, node.x)[LOG2_SIZE] < node.log2_size
     output = context_model.split_output(contexts.tables, node)
-    logit = context_model.block_logit(contexts, output)
+    logit = probabilities.block_logit(contexts, output)
     return _code_bin(coder, logit, contexts.block_adaptation, output, split)
 
 
@@ -194,7 +200,7 @@ def _code_index(coder: Coder, block: Block, quantizer: int, index: int, entry: A
 
 @compiled(inline=True)
 def _code_level_bin(coder: Coder, block: Block, bin_kind: int, value: bool, entry: Array) -> bool:
-    logit = context_model.coefficient_logit(coder.contexts, bin_kind)
+    logit = probabilities.coefficient_logit(coder.contexts, bin_kind)
     adaptation = coder.contexts.coefficient_adaptation[size_index(block)]
     value = _code_bin(coder, logit, adaptation, bin_kind, value)
     entry[symbol_log.BINS_CODED] |= 1 << bin_kind
@@ -205,16 +211,16 @@ def _code_level_bin(coder: Coder, block: Block, bin_kind: int, value: bool, entr
 @compiled(inline=True)
 def _code_bin(coder: Coder, logit: int, adaptation: Array, output: int, value: bool) -> bool:
     tables = coder.contexts.tables
-    probability = tables.sigmoid[context_model.sigmoid_entry(logit + adaptation[output])]
+    probability = tables.sigmoid[probabilities.sigmoid_entry(logit + adaptation[output])]
     value = ranges.bit(coder.stream, probability, value)
-    adaptation[output] += context_model.adaptation_step(value, probability, tables.bin_adaptation)
+    adaptation[output] += probabilities.adaptation_step(value, probability, tables.bin_adaptation)
     return value
 
 
 @compiled(allocates=False)
 def _code_symbol(coder: Coder, first: int, count: int, value: int) -> int:
     """One of `count` outputs of the block network, counting from `first`."""
-    total_weight = context_model.softmax(coder.contexts, first, count)
+    total_weight = probabilities.softmax(coder.contexts, first, count)
     value = ranges.symbol(coder.stream, coder.contexts.symbol_weights, total_weight, value)
-    context_model.adapt_to_symbol(coder.contexts, first, count, total_weight, value)
+    probabilities.adapt_to_symbol(coder.contexts, first, count, total_weight, value)
     return value

@@ -14,8 +14,8 @@ from vqtorch.bitstream.ranges import CERTAIN
 from vqtorch.codecs.cpvq.format import context_model, symbol_log
 from vqtorch.codecs.cpvq.format.binarization import BIN_KINDS
 from vqtorch.codecs.cpvq.format.constants import EXACT
-from vqtorch.codecs.cpvq.format.context_model import HIDDEN_CEILING, LOGIT_STEPS
 from vqtorch.codecs.cpvq.format.model import Model
+from vqtorch.codecs.cpvq.format.probabilities import HIDDEN_CEILING, LOGIT_STEPS
 from vqtorch.distributed import ProcessGroup
 from vqtorch.optimization import AdamW, Schedule, descend
 
