@@ -37,6 +37,18 @@ def bounds(settings: object, **spans: tuple[float, float]) -> None:
         object.__setattr__(settings, name, check(getattr(settings, name), name, low, high))
 
 
+def size_or_init(settings: Any, defaults: dict[str, int]) -> None:
+    """Settings with an `init` take their model's size from it. Others may take `defaults`."""
+    given = [name for name in defaults if getattr(settings, name) is not None]
+    if settings.init is None:
+        for name in defaults.keys() - given:
+            object.__setattr__(settings, name, defaults[name])
+    elif given:
+        raise Error(f"{given[0]} cannot be set with init, whose model has its own")
+    else:
+        object.__setattr__(settings, "init", str(path(settings.init, "init")))
+
+
 def one_of(value: Any, name: str, known: Collection[Any]) -> None:
     if not isinstance(value, str | Integral) or value not in known:
         choices = ", ".join(map(str, known))

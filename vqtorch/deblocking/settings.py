@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from vqtorch import checks
-from vqtorch.errors import Error
 
 NEW_MODEL_DEFAULTS = {"width": 48, "depth": 2}
 MOST_DEPTH = 32
@@ -39,15 +38,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         checks.bounds(self, rounds=(1, 10**5), steps=(1, 10**5), batch=(1, 4096))
-        given = [name for name in NEW_MODEL_DEFAULTS if getattr(self, name) is not None]
+        checks.size_or_init(self, NEW_MODEL_DEFAULTS)
         if self.init is None:
-            for name in NEW_MODEL_DEFAULTS.keys() - given:
-                object.__setattr__(self, name, NEW_MODEL_DEFAULTS[name])
             checks.bounds(self, width=(1, 512), depth=(0, MOST_DEPTH))
-        elif given:
-            raise Error(f"{given[0]} cannot be set with init, whose model has its own")
-        else:
-            object.__setattr__(self, "init", str(checks.path(self.init, "init")))
         if self.chroma_rounds is None:
             object.__setattr__(self, "chroma_rounds", self.rounds // ROUNDS_FOR_ONE_OF_CHROMA)
         checks.bounds(self, chroma_rounds=(0, 10**5))

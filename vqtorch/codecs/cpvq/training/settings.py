@@ -53,14 +53,9 @@ class Settings:
     def __post_init__(self) -> None:
         checks.bounds(self, tiles=(1, 10**7), sample=(1, 10**6), rounds=(0, 1000), steps=(1, 1000))
         checks.bounds(self, filter_rounds=(1, 1000), filter_steps=(0, 10**6))
-        given = [name for name in NEW_MODEL_DEFAULTS if getattr(self, name) is not None]
+        checks.size_or_init(self, NEW_MODEL_DEFAULTS)
         if self.init is not None:
-            if given:
-                raise Error(f"{given[0]} cannot be set with init, whose model has its own")
-            object.__setattr__(self, "init", str(checks.path(self.init, "init")))
             return
-        for name in NEW_MODEL_DEFAULTS.keys() - given:
-            object.__setattr__(self, name, NEW_MODEL_DEFAULTS[name])
         checks.bounds(self, classes=(1, MAX_CLASSES), filter_width=(16, 256), filter_depth=(0, 30))
         if self.filter_width and self.filter_width % WIDTH_STEP:
             raise Error(f"filter_width must be a multiple of {WIDTH_STEP}, not {self.filter_width}")
