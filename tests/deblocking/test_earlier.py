@@ -71,6 +71,20 @@ def test_each_encoders_tables_are_told_apart(encoder):
     assert all(map(torch.equal, earlier.tables, steps))
 
 
+@pytest.mark.parametrize("quality, gain", [(75, 2), (85, 2), (95, 0)])
+def test_a_decoded_gradient_gains_though_it_shows_few_of_its_steps(quality, gain):
+    ramp = torch.linspace(0, 255, 512).expand(512, -1)
+    image = torch.stack([ramp, ramp.T, 255 - ramp]).byte()
+    image, plain = (x[:, 3:, 5:] for x in (image, vqtorch.read_image(jpeg(image, quality))))
+    assert psnr(image, deblock(plain)) > psnr(image, plain) + gain
+
+
+def test_a_chroma_table_of_its_own_is_found_in_a_decoded_picture():
+    steps = [tables.scaled(1, False), tables.scaled(0.4, True)]
+    data = jpeg(PHOTOGRAPH, -1, qtables=[s.int().tolist() for s in steps])
+    assert blind.find(vqtorch.read_image(data)).tables[1][:3].equal(steps[1][:3])
+
+
 @pytest.mark.parametrize("quality", [5, 20, 50, 75, 90, 95])
 @pytest.mark.parametrize("name", ["astronaut", "camera", "text", "colorwheel"])
 def test_a_first_jpeg_shows_no_earlier_one(name, quality):

@@ -31,6 +31,7 @@ SURE_IF_NOISY = 0.1  # where the mean is for each block
 ENOUGH_OF_DC = 200.0  # the total from which DC alone may show it
 MOST_AGAINST = 0.8  # the mean for each block, by which the HIGHER frequencies may deny it
 OWN_STEP = 20.0  # the total by which a step must be likelier than a known table's, to count
+CLEAR = 0.1  # of the best step's total: with less, a step may be a pattern of a gradient's rounding
 
 ZERO = 1.5  # a coefficient under this is not counted
 LARGE = 8  # and from this on, it is more than noise
@@ -211,7 +212,8 @@ def _likeliest(evidence: Tensor, chroma: bool) -> Fit:
     best = int(totals.argmax())
     table, shown = (1.0 + own).where(differs[:, best], candidates[best]), own_scores > OWN_STEP
     if differs[:, best].any():  # not a known table: what is not shown follows what is
-        factor = (table / candidates[best])[shown].median()
+        is_clear = own_scores >= CLEAR * own_scores.max()
+        factor = (table / candidates[best])[shown & is_clear].median()
         table = table.where(shown, (factor * candidates[best]).round().clamp(1, 255))
     return Fit(table, float(totals[best]), best)
 
