@@ -13,5 +13,5 @@ mapfile -t images < <(
 export MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=4000000000
 torchrun --standalone --nproc-per-node 2 -m vqtorch train deblock "${images[@]}" \
     --output runs/deblock/deblock-2.safetensors --logdir runs/deblock --resume --seed 0 \
-    --init deblock-1 --rounds 22 --chroma-rounds 12 --steps 250 --batch 12 \
+    --init deblock-1 --rounds 22 --chroma-rounds 24 --steps 250 --batch 12 \
     --credit "CID22 training set, Cloudinary, CC BY-SA 4.0; CLIC 2025 validation set, Unsplash licence"

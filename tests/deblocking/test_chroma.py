@@ -3,6 +3,7 @@
 import pytest
 import skimage.data
 import torch
+from scipy import ndimage
 from support import jpeg, psnr, scene
 from torch.nn import functional
 from typer.testing import CliRunner
@@ -104,3 +105,33 @@ def test_a_chain_comes_back_to_the_first_frame(seed):
     handled, treated = damage.handled(original, original, torch.Generator().manual_seed(seed))
     assert (treated - original)[..., 4:-4, 4:-4].abs().max() < 0.5
     assert 0 < (handled - treated).square().mean() < 4
+
+
+def test_tinting_scales_red_green_and_blue_of_some_patches():
+    image = 1 + scene(3, 8, 8).float()
+    patches = colour.to_ycbcr(image).expand(200, -1, -1, -1)
+    tinted = damage.tinted(patches, torch.Generator().manual_seed(0))
+    gains = torch.stack([colour.from_ycbcr(patch) / image for patch in tinted]).flatten(2)
+    assert gains.std(2).max() < 1e-3 and gains.min() >= damage.LEAST_GAIN
+    torch.testing.assert_close(gains.mean(2).amax(1), torch.ones(200))
+    assert (gains.mean(2).amin(1) < 0.99).float().mean() == pytest.approx(0.3, abs=0.08)
+
+
+def test_softening_is_a_gaussian_blur_of_some_patches():
+    planes = torch.rand(40, 2, 16, 16, generator=torch.Generator().manual_seed(0))
+    softened = damage.softened(planes, torch.Generator().manual_seed(1))
+    chances, amounts = torch.rand(2, 40, generator=torch.Generator().manual_seed(1)).tolist()
+    for before, after, chance, amount in zip(planes, softened, chances, amounts, strict=True):
+        sigma = 0.5 * 3**amount if chance < damage.SOFTENED_SHARE else 0
+        expected = ndimage.gaussian_filter(before, sigma, mode="nearest", radius=3, axes=(1, 2))
+        torch.testing.assert_close(after, torch.from_numpy(expected))
+
+
+@pytest.mark.parametrize("quality", [85, 95])
+def test_chroma_that_was_soft_before_is_not_given_the_lumas_detail(quality):
+    """As from a scanner or a camera that stores half of it."""
+    planes = colour.to_ycbcr(as_picture(skimage.data.coffee()).pixels[:, 100:292, 200:392].float())
+    planes[1:] = torch.from_numpy(ndimage.gaussian_filter(planes[1:], 1, axes=(1, 2)))
+    image = colour.from_ycbcr(planes).round().clamp(0, 255).byte()
+    data = jpeg(image, quality)
+    assert psnr(image, vqtorch.deblock(data)) > psnr(image, vqtorch.read_image(data)) + 0.5

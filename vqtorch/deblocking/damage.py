@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.deblocking import tables
-from vqtorch.transforms import dct
+from vqtorch.transforms import colour, dct
 
-# Half of the strengths are drawn from each range, evenly in the logarithm.
+# Strengths are drawn from one of two ranges, evenly in the logarithm.
 ALL_STRENGTHS = (0.08, 12.0)  # a little beyond libjpeg's qualities 95 and 5
 POOR_STRENGTHS = (0.7, 7.0)
 ENCODER_SHARES = (0.75, 0.17, 0.08)  # of `tables.ENCODERS`
@@ -18,11 +18,20 @@ RESIZED_SHARE = 0.6  # of the chains
 SCALES = (0.5, 2.0)
 LATER_STRENGTHS = (0.1, 0.6)  # of the second JPEG: qualities 95 to 70
 
+# Cameras, scanners and earlier files often leave chroma softer than luma.
+SOFTENED_SHARE = 0.5  # of the patches
+SOFTNESS = (0.5, 1.5)  # the standard deviation of a Gaussian, in pixels
+SOFTENING_RADIUS = 3
+# On a surface of strong colour, chroma follows the shading most, and such surfaces are few.
+TINTED_SHARE = 0.3
+LEAST_GAIN = 0.15  # of red, green or blue
 
-def random_tables(count: int, random: torch.Generator) -> Tensor:
+
+def random_tables(count: int, random: torch.Generator, poor_share: float = 0.5) -> Tensor:
     """[count, 2, 64] on the CPU: for luma, and for chroma."""
     place, which, flattened, tilt = torch.rand(4, count, 1, 1, generator=random)
-    strengths = _between(ALL_STRENGTHS, place).where(which < 0.5, _between(POOR_STRENGTHS, place))
+    is_poor = which >= 1 - poor_share
+    strengths = _between(POOR_STRENGTHS, place).where(is_poor, _between(ALL_STRENGTHS, place))
     known = [
         [tables.standard(chroma, name) for chroma in (False, True)] for name in tables.ENCODERS
     ]
@@ -34,6 +43,25 @@ def random_tables(count: int, random: torch.Generator) -> Tensor:
 
 def _between(ends: tuple[float, float], place: Tensor) -> Tensor:
     return ends[0] * (ends[1] / ends[0]) ** place
+
+
+def tinted(patches: Tensor, random: torch.Generator) -> Tensor:
+    """Some of a batch of YCbCr [B, 3, H, W] as if under coloured lights."""
+    draws = torch.rand(4, len(patches), 1, 1, generator=random).to(patches.device)
+    gains = _between((LEAST_GAIN, 1), draws[1:])
+    lit = colour.to_ycbcr(colour.from_ycbcr(patches.transpose(0, 1)) * gains / gains.amax(0))
+    return lit.transpose(0, 1).where(draws[0, :, None] < TINTED_SHARE, patches)
+
+
+def softened(planes: Tensor, random: torch.Generator) -> Tensor:
+    """Some of a batch [B, C, H, W] blurred, each by its own amount."""
+    chance, amount = torch.rand(2, len(planes), 1, generator=random).to(planes.device)
+    offsets = torch.arange(-SOFTENING_RADIUS, SOFTENING_RADIUS + 1, device=planes.device)
+    taps = (-((offsets / _between(SOFTNESS, amount)) ** 2) / 2).softmax(1)
+    kernels = taps[:, None, :, None] * taps[:, None, None]
+    padded = functional.pad(planes.transpose(0, 1), [SOFTENING_RADIUS] * 4, mode="replicate")
+    blurred = functional.conv2d(padded, kernels, groups=len(planes)).transpose(0, 1)
+    return blurred.where(chance[..., None, None] < SOFTENED_SHARE, planes)
 
 
 def compressed(planes: Tensor, table: Tensor) -> Tensor:

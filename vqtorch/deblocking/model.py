@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vqtorch.deblocking import tables
 from vqtorch.deblocking.chroma import ChromaNetwork
 from vqtorch.deblocking.network import Network, Refiner
 from vqtorch.deblocking.planes import Plane, in_tiles, tiles
@@ -20,6 +22,8 @@ from vqtorch.transforms import blocks
 
 REFINER_PREFIX, CHROMA_PREFIX = "refiner.", "chroma."  # of those networks' tensors
 CHROMA_TILE = 256  # samples along a side
+# The share that is taken of the network's enlargement, at libjpeg's qualities 95 and 75.
+TRUSTED_STRENGTHS, TRUST = (0.1, 0.5), (0.6, 1.0)
 
 Kind = TypeVar("Kind", bound=Trunk)
 
@@ -69,9 +73,22 @@ class Model(NamedTuple):
             doubled = functional.interpolate(seen, [2 * n for n in tile.shape[2:]], mode="bilinear")
             done = self.chroma(tile, doubled, table.clamp_max(255)[None], cells[None])
             done = functional.avg_pool2d(done, (2 // tall, 2 // wide))
+            if (tall, wide) != (1, 1):
+                done = _hedged(done, tile, table)
             own = done[0, :, down.inner(8 * tall), across.inner(8 * wide)]
             result[:, down.own(8 * tall), across.own(8 * wide)] = _finite(own)
         return result
+
+
+def _hedged(enlarged: Tensor, stored: Tensor, table: Tensor) -> Tensor:
+    """Partway back to a bicubic enlargement, if the `table` is a fine one.
+
+    Chroma's finest detail is a guess from the luma's, and is wrong if the camera kept none. In a
+    good JPEG that can cost more than all the rest gains. Most of a guess keeps nearly all its gain.
+    """
+    trust = np.interp(tables.strength_of(table, chroma=True), TRUSTED_STRENGTHS, TRUST)
+    bicubic = functional.interpolate(stored, enlarged.shape[2:], mode="bicubic", antialias=True)
+    return bicubic.lerp_(enlarged, float(trust))
 
 
 def _finite(samples: Tensor) -> Tensor:

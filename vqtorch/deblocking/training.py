@@ -24,6 +24,9 @@ WARM_UP = 100  # steps
 # Of the batches:
 CHAIN_SHARE = 0.12  # go through a chain after their JPEG
 FULL_CHROMA_SHARE = 0.15  # keep their chroma at full resolution
+# Of the tables, those that are drawn from the poor qualities alone. Chroma is at most risk at the
+# best ones, where little of it is wrong.
+POOR_SHARES = {"training": 0.5, "chroma": 0.0}
 
 LATER_WIDTH = 2 / 3  # of the refiner and the chroma's network, beside the first network's
 PATCH = 96  # pixels along a side
@@ -119,7 +122,8 @@ def _train_round(
     def loss_at(step: int) -> Tensor:
         first = (step - steps.start) * settings.batch
         rows = (first + torch.arange(settings.batch, device=drawn.device)) % len(drawn)
-        tables = damage.random_tables(settings.batch, random)[mine].to(drawn.device)
+        poor_share = POOR_SHARES[stage.name]
+        tables = damage.random_tables(settings.batch, random, poor_share)[mine].to(drawn.device)
         loss, scores = _loss(stage.attempt(stage.network, drawn[rows[mine]], tables, random))
         totals.add_(scores)
         return loss
@@ -145,6 +149,8 @@ def _on_chroma(
     network: ChromaNetwork, original: Tensor, tables: Tensor, random: torch.Generator
 ) -> Outcome:
     chain, full = torch.rand(2, generator=random).tolist()
+    original = damage.tinted(original, random)
+    original[:, 1:] = damage.softened(original[:, 1:], random)
     table, cells = tables[:, 1], tables[:, 1:].expand(-1, 2, -1)
     if full < FULL_CHROMA_SHARE:
         part = original[..., : original.shape[2] // 2, : original.shape[3] // 2]
