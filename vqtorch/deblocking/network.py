@@ -51,7 +51,7 @@ class Network(Trunk):
     @property
     def reach(self) -> int:
         """In pixels. Those further away sway a result by a small fraction of a level."""
-        return 8 * (self.depth + 2) + (0 if self.refiner is None else max(WINDOWS))
+        return 8 * (self.depth + 2) + (0 if self.refiner is None else max(WINDOWS) // 2)
 
     def forward(self, plane: Tensor, table: Tensor, cells: Tensor) -> Tensor:
         """Restore planes [B, 1, H, W] of whole blocks, in grey levels.
@@ -61,20 +61,23 @@ class Network(Trunk):
         scale = table.view(-1, 8, 8)[:, :3, :3].mean((1, 2)).view(-1, 1, 1, 1)
         spectrum = self.dct.shifted(plane)
         loudness = _loudness(spectrum, table, scale)
-        noise_shares = (KEPT - loudness).div_(KEPT - DROPPED).clamp_(0, 1)
+        of_spectrum = self.from_spectrum(_squashed(loudness))
+        noise_shares = loudness.neg_().add_(KEPT).div_(KEPT - DROPPED).clamp_(0, 1)
         removed = self.dct.from_shifted(noise_shares.mul_(spectrum))
         first = plane - removed
+        del loudness, noise_shares  # 16 times the plane's size
 
         detail = torch.asinh(4 * filters.detail(first, 5) / scale)
         x = self.from_pixels(folded(8 * removed / scale, detail, (first / 128 - 1) ** 5))
-        x = self.features(x.add_(self.from_spectrum(_squashed(loudness))), table)
-        del loudness, noise_shares  # each is 16 times the plane's size
+        x = self.features(x.add_(of_spectrum), table)
+        del of_spectrum
 
         # Far from anything that was removed, as in a flat picture, there is nothing to correct.
         near = functional.max_pool2d(functional.max_pool2d(removed.abs(), 4), 7, 1, 3)
         gate = functional.interpolate((20 * near).clamp_max(1), scale_factor=4)
         correction = functional.pixel_shuffle(self.to_pixels(x), 2) * gate * (scale / 16)
-        change = self.dct.from_shifted(self.to_gains(_padded(x)) * spectrum) + correction - removed
+        change = self.dct.from_shifted(self.to_gains(_padded(x)).mul_(spectrum))
+        change = change + correction - removed
         del spectrum
 
         limits = cells[..., None, None] / 2
@@ -118,7 +121,7 @@ class Refiner(Trunk):
         x = self.features(x.add_(self.from_features(features), alpha=0.5), table)
 
         correction, *weights = functional.pixel_shuffle(self.to_pixels(x), 2).split(1, 1)
-        change = self.dct.from_shifted(self.to_gains(_padded(x)) * spectrum)
+        change = self.dct.from_shifted(self.to_gains(_padded(x)).mul_(spectrum))
         change = change + correction * gate * (scale / 32)
         for weight, part in zip(weights, parts, strict=True):
             change = change + weight * part * unit
