@@ -152,7 +152,7 @@ def speed(name, image, scratch):
 
     calls = {method: lambda method=method: vqtorch.deblock(data, method) for method in METHODS}
     calls[OLDER] = lambda: vqtorch.deblock(data, model=OLDER)
-    seconds, _ = race(calls | {"one": lambda: ffmpeg(1), "eleven": lambda: ffmpeg(11)}, rounds=5)
+    seconds, _ = race(calls | {"one": lambda: ffmpeg(1), "eleven": lambda: ffmpeg(11)}, rounds=11)
     spp = (seconds["eleven"] - seconds["one"]) / 10
     return {"image": name, "spp ms": 1000 * spp} | {
         key: value

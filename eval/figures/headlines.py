@@ -1,5 +1,7 @@
 """What the README repeats."""
 
+from statistics import fmean
+
 from figures import bullets, load, one, span, where
 from figures.codecs import saving
 
@@ -29,6 +31,7 @@ def headlines():
     colours = _gaps(load("palette")["Kodak"], "refined", "pngquant --speed 1")
     restored = where(load("deblock")["Kodak"], quality=10)
     (gain,), (lead,) = (_gaps(restored, "learned", peer) for peer in ("jpeg", "spp"))
+    chains = [row["mean gain"] for row in load("deblock-chains")["chains"]]
     motion = max(_gaps(where(load("motion")["prediction"], subpel=1), "full", "fast"))
     on_kodak = where(load("cpvq-looks")["looks"], images="Kodak")
     looks = {row["against"]: -row["ssimulacra2"] for row in on_kodak}
@@ -54,7 +57,8 @@ def headlines():
         bits.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
-        above ffmpeg's `spp`.""",
+        above ffmpeg's `spp`. Those of quality 20 that were saved again, even cropped or resized,
+        gain about {fmean(chains):.1f} dB.""",
         f"""**Motion.** Within {motion:.1f} dB of an exhaustive search, in less time than ffmpeg's
         `epzs`.""",
     )

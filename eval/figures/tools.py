@@ -84,9 +84,9 @@ def deblocking():
     return paragraphs(
         table("JPEG quality | Classic5: 10 | 20 | 30 | 40 | Kodak: 10 | 50", rows),
         bullets(
-            f"""At qualities 5, 25, 75, 85 and 95, each of these images and of four charts gains at
-            least {least:.2f} dB with `learned`. Never compressed, {clean["left alone"]} of the
-            {clean["images"]} are left alone.""",
+            f"""At qualities 5, 25, 75, 85 and 95, each of these images, of four charts and of five
+            screenshots gains at least {least:.2f} dB with `learned`. Never compressed,
+            {clean["left alone"]} of the {clean["images"]} are left alone.""",
             f"""Decoded and cropped first, every second Kodak image gains {low:.2f} dB on average at
             quality 10, and {high:.2f} at 50.""",
             f"""`decode --deblock` gains {span((row["mean gain"] for row in own), ".1f")} dB on
