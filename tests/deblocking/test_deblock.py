@@ -14,6 +14,7 @@ from vqtorch import Error, Notice, deblock
 from vqtorch.deblocking import METHODS, blind, planes, tables
 from vqtorch.deblocking.api import Deblocker
 from vqtorch.evaluation.deblock import psnr_b
+from vqtorch.io import checkpoints
 from vqtorch.io.images import as_picture, to_pillow
 
 
@@ -109,6 +110,13 @@ def test_loading_a_model_does_not_import_torchs_compiler():
     program = "import sys, vqtorch; vqtorch.deblock(sys.stdin.buffer.read()); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program], input=jpeg(soft(3, 16, 16)))
     assert b"vqtorch.deblocking.model" in modules and b"torch._dynamo" not in modules
+
+
+def test_a_small_checkpoint_cannot_ask_for_a_large_network(tmp_path):
+    tensors = {"place": torch.zeros(100_000, 4, 4), "before.first.weight": torch.zeros(1, 1, 3, 3)}
+    checkpoints.save(checkpoints.Checkpoint("deblock", tensors), tmp_path / "wide")
+    with pytest.raises(Error, match=r"wide: damaged: its tensor 'before\.first\.weight'"):
+        deblock(jpeg(soft(1, 16, 16)), model=tmp_path / "wide")
 
 
 def test_tiles_leave_no_seam():

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vqtorch.deblocking import subsampling
-from vqtorch.deblocking.filters import folded
+from vqtorch.deblocking.filters import folded, local_mean
 from vqtorch.deblocking.trunk import Trunk
 from vqtorch.transforms import dct
 
@@ -42,7 +42,7 @@ class ChromaNetwork(Trunk):
         scale = table.view(-1, 8, 8)[:, :2, :2].mean((1, 2)).view(-1, 1, 1, 1)
         guide = functional.avg_pool2d(luma, 2)
         both = torch.cat([chroma, guide], 1) - 128
-        means = [_local_mean(both, radius) for radius in RADII]
+        means = [local_mean(both, radius) for radius in RADII]
         # [B, windows, 3, H, W]: what each window's mean takes away, beyond the smaller windows'
         bands = -torch.stack([both, *means], 1).diff(dim=1)
         slopes = torch.stack([_slopes(both, *pair) for pair in zip(means, RADII, strict=True)], 1)
@@ -66,7 +66,7 @@ class ChromaNetwork(Trunk):
         restored = subsampling.doubled(chroma + changes.sum(1))
         restored = restored + subsampling.doubled(shares[:, 0]) * finest
         # In a flat picture there is nothing to correct.
-        activity = _local_mean(bands[:, :, :PLANES].abs().sum((1, 2))[:, None], RADII[-1])
+        activity = local_mean(bands[:, :, :PLANES].abs().sum((1, 2))[:, None], RADII[-1])
         gate = subsampling.doubled((20 * activity).clamp_max(1))
         restored = restored + functional.pixel_shuffle(self.to_pixels(x), 4) * gate * (scale / 32)
         return self._within(restored, chroma, cells)
@@ -78,12 +78,7 @@ class ChromaNetwork(Trunk):
         return restored - functional.interpolate(excess, scale_factor=2)
 
 
-def _local_mean(planes: Tensor, radius: int) -> Tensor:
-    padded, side = functional.pad(planes, [radius] * 4, mode="replicate"), 2 * radius + 1
-    return functional.avg_pool2d(functional.avg_pool2d(padded, (side, 1), 1), (1, side), 1)
-
-
 def _slopes(both: Tensor, means: Tensor, radius: int) -> Tensor:
     """By least squares in each window, of the first two planes on the third."""
-    covariances = _local_mean(both * both[:, PLANES:], radius) - means * means[:, PLANES:]
+    covariances = local_mean(both * both[:, PLANES:], radius) - means * means[:, PLANES:]
     return covariances[:, :PLANES] / (covariances[:, PLANES:] + FAINT**2)

@@ -57,14 +57,19 @@ def folded(*planes: Tensor) -> Tensor:
     return halves.contiguous(memory_format=torch.channels_last)
 
 
+def local_mean(planes: Tensor, radius: int) -> Tensor:
+    """Over a square window, for any number of channels."""
+    padded, side = functional.pad(planes, [radius] * 4, mode="replicate"), 2 * radius + 1
+    # Sums of shifted views are several times faster than `avg_pool2d` at few channels.
+    for dim in (2, 3):
+        first, *others = (padded.narrow(dim, shift, planes.shape[dim]) for shift in range(side))
+        padded = sum(others, first)
+    return padded / side**2
+
+
 def detail(plane: Tensor, side: int) -> Tensor:
     """What the mean of a `side`×`side` window takes away."""
-    padded = functional.pad(plane, (side // 2,) * 4, mode="replicate")
-    # Sums of shifted views are several times faster than `avg_pool2d` at one channel.
-    for dim in (2, 3):
-        first, *others = (padded.narrow(dim, shift, plane.shape[dim]) for shift in range(side))
-        padded = sum(others, first)
-    return plane - padded / side**2
+    return plane - local_mean(plane, side // 2)
 
 
 def faint_parts(plane: Tensor, side: int, thresholds: Sequence[Tensor]) -> list[Tensor]:

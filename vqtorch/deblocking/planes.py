@@ -13,7 +13,7 @@ from torch.nn import functional
 from vqtorch.transforms import blocks, dct
 from vqtorch.transforms.blocks import Span
 
-TILE = 512  # samples along a side
+TILE = 544  # samples along a side, and 640 with the margins of the shipped model
 TILE_STEP = 16  # tiles start at its multiples, and so have the Wiener filters' windows in common
 
 
