@@ -27,7 +27,7 @@ TINTED_SHARE = 0.3
 LEAST_GAIN = 0.15  # of red, green or blue
 
 
-def random_tables(count: int, random: torch.Generator, poor_share: float = 0.5) -> Tensor:
+def random_tables(count: int, random: torch.Generator, poor_share: float) -> Tensor:
     """[count, 2, 64] on the CPU: for luma, and for chroma."""
     place, which, flattened, tilt = torch.rand(4, count, 1, 1, generator=random)
     is_poor = which >= 1 - poor_share

@@ -87,6 +87,8 @@ def _hedged(enlarged: Tensor, stored: Tensor, table: Tensor) -> Tensor:
     good JPEG that can cost more than all the rest gains. Most of a guess keeps nearly all its gain.
     """
     trust = np.interp(tables.strength_of(table, chroma=True), TRUSTED_STRENGTHS, TRUST)
+    if trust == 1:
+        return enlarged
     bicubic = functional.interpolate(stored, enlarged.shape[2:], mode="bicubic", antialias=True)
     return bicubic.lerp_(enlarged, float(trust))
 
