@@ -121,4 +121,4 @@ def _loaded(kind: Callable[[int, int], Kind], checkpoint: Checkpoint, prefix: st
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise ModelError("damaged: its weights are not finite")
     network.load_state_dict(weights)
-    return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network.requires_grad_(False).to(memory_format=torch.channels_last)

@@ -170,7 +170,7 @@ def train_round(
     """Take one round's steps, and keep the new filter in the run. Returns its mean gain in dB."""
     network = FloatFilter.of(layers)
     network.load_state_dict(run.kept("filter") or network.state_dict())  # without the rounding
-    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network.to(memory_format=torch.channels_last)
     optimizer = Muon(network, run.kept("moments"))
     batch = -(-BATCH // run.group.size)
     totals = examples.weights.new_zeros(2)
