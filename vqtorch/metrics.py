@@ -1,9 +1,9 @@
 """Measures of image quality, on one pair of images or a batch, and BD-rates between curves.
 
 Images are uint8 or uint16 in any form that `encode` takes, or float tensors from 0 to 1; `peak`
-names another value for white. The first argument is the original. A batch is [B, C, H, W], and one
-image may stand against a whole batch. The result is a float64 tensor on the images' device, with no
-axis for one pair and [B] for a batch.
+names another value for white. A file is read at its own depth. The first argument is the original.
+A batch is [B, C, H, W], and one image may stand against a whole batch. The result is a float64
+tensor on the images' device, with no axis for one pair and [B] for a batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.boundary import public
+from vqtorch.depth import peak_of
 from vqtorch.errors import Error
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation import ssimulacra2 as perceptual
@@ -25,6 +26,7 @@ __all__ = ["bd_rate", "ms_ssim", "psnr", "ssim", "ssimulacra2"]
 
 _BATCH_SAMPLES = 1 << 22  # that are measured at once on the CPU
 _GPU_BATCH_SAMPLES = 1 << 25
+_FAR_NEARER = 16  # in squared error
 
 
 @public
@@ -79,14 +81,20 @@ def bd_rate(anchor: Sequence[Sequence[float]], test: Sequence[Sequence[float]]) 
     """The percentage of bits that one codec needs beyond another, where their qualities overlap.
 
     A curve is interpolated by monotone cubics, without the points that are no better than a cheaper
-    one.
+    one. The measure may fall as the rate rises, as LPIPS does.
 
     Args:
         anchor: The curve to compare with: `(rates, qualities)`, or three or more points `(rate,
             quality)`.
         test: The curve to measure, in the same form.
     """
-    found = metrics.bd_rate(_curve(anchor, "anchor"), _curve(test, "test"))
+    curves = [_curve(anchor, "anchor"), _curve(test, "test")]
+    falls = [np.cov(np.log(rates), qualities)[0, 1] < 0 for rates, qualities in curves]
+    if falls[0] != falls[1]:
+        raise Error("the measure rises with the rate on one curve, and falls on the other")
+    if falls[0]:
+        curves = [(rates, [-value for value in values]) for rates, values in curves]
+    found = metrics.bd_rate(*curves)
     if found is None:
         raise Error("the curves have no range of qualities in common")
     return found
@@ -108,35 +116,59 @@ def _curve(value: Any, name: str) -> metrics.Curve:
 def _measure(
     measure: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any, peak: float | None
 ) -> Tensor:
-    a, b = _images(a), _images(b)
-    if a.shape[-3:] != b.shape[-3:] or (a.ndim == b.ndim and a.shape != b.shape):
-        raise Error(f"the images must have one shape, not {list(a.shape)} and {list(b.shape)}")
     if peak is not None and not 0 < checks.number(peak, "peak") < float("inf"):
         raise Error(f"peak must be finite and above 0, not {peak}")
-    if peak is None and a.is_floating_point() and a.max() > 2:
-        raise Error("a float image must run from 0 to 1, unless peak says otherwise")
+    # Beside an image of bytes, a peak is in its levels.
+    is_bytes = peak is not None and any(
+        str(getattr(x, "dtype", "")).endswith("uint8") for x in (a, b)
+    )
+    (a, white_a), (b, white_b) = (_images(x, 8 if is_bytes else None) for x in (a, b))
+    if a.shape[-3:] != b.shape[-3:] or (a.ndim == b.ndim and a.shape != b.shape):
+        raise Error(f"the images must have one shape, not {list(a.shape)} and {list(b.shape)}")
+    if peak is None:
+        _check_floats(a, b, white_a)
 
     device = b.device if a.is_cpu else a.device
     is_batch = max(a.ndim, b.ndim) == 4
     a, b = torch.broadcast_tensors(*(x if x.ndim == 4 else x[None] for x in (a, b)))
     step = max(1, (_BATCH_SAMPLES if device.type == "cpu" else _GPU_BATCH_SAMPLES) // a[0].numel())
     parts = [
-        measure(*(_levels(x.to(device), peak) for x in pair)).double()
-        for pair in zip(a.split(step), b.split(step), strict=True)
+        measure(_levels(x.to(device), peak or white_a), _levels(y.to(device), peak or white_b))
+        for x, y in zip(a.split(step), b.split(step), strict=True)
     ]
+    parts = [part.double() for part in parts]
     return torch.cat(parts) if is_batch else parts[0][0]
 
 
-def _images(value: Any) -> Tensor:
-    """[C, H, W] or [B, C, H, W]."""
-    if not (isinstance(value, Tensor) and value.is_floating_point()):
-        return as_picture(value, True, Reading(bits=16 if is_uint16(value) else 8)).pixels
-    # Its shape is checked as that of an image of bytes.
-    shape = as_picture(torch.empty_like(value, dtype=torch.uint8, device="meta"), True).pixels.shape
-    return value.detach().reshape(shape)
+def _images(value: Any, bits: int | None) -> tuple[Tensor, int]:
+    """[C, H, W] or [B, C, H, W], and its white. A file is read at `bits`, or at its own depth."""
+    if isinstance(value, Tensor) and value.is_floating_point():
+        # Its shape is checked as that of an image of bytes.
+        like = torch.empty_like(value, dtype=torch.uint8, device="meta")
+        return value.detach().reshape(as_picture(like, True).pixels.shape), 1
+    pixels, known = as_picture(value, True, Reading(bits=None if is_uint16(value) else bits))
+    return pixels, peak_of(known.bits)
 
 
-def _levels(image: Tensor, peak: float | None) -> Tensor:
+def _check_floats(a: Tensor, b: Tensor, white_a: int) -> None:
+    """Refuse floats that run to 255, or from −1 to 1.
+
+    Filters and noise overshoot a little. A network's output, as `b`, may be anything at first, so
+    that is refused only if it is plainly the original on another scale.
+    """
+    is_wrong = a.is_floating_point() and bool(
+        a.max() > 2 or a.min() < -0.5 or a.clamp_max(0).mean(dtype=torch.float32) < -0.02
+    )
+    if not is_wrong and b.is_floating_point() and (b.min() < 0 or b.max() > 2):
+        original = a.to(b.device, torch.float32) / white_a
+        as_it_is, *rescaled = (
+            (x - original).square().mean() for x in (b.float(), b / 255, (b + 1) / 2)
+        )
+        is_wrong = bool(_FAR_NEARER * min(rescaled) < as_it_is)
+    if is_wrong:
+        raise Error("a float image must run from 0 to 1, unless peak says otherwise")
+
+
+def _levels(image: Tensor, white: float) -> Tensor:
     """With white at 255."""
-    white = peak or (1 if image.is_floating_point() else torch.iinfo(image.dtype).max)
     return image if white == 255 and image.dtype == torch.uint8 else image.float() * (255 / white)

@@ -134,9 +134,10 @@ def layer():
 def perceptual():
     (row,) = load("perceptual")["ssimulacra2"]
     ours, theirs = row["ms"], row["the package's ms"]
-    return prose(f"""`python eval/perceptual.py`: on {row["JPEGs"]} Kodak JPEGs of qualities 10 to
-        95, `metrics.ssimulacra2` is within {row["largest difference"]:.5f} of the `ssimulacra2`
-        package. From the files it takes {ours:.0f} ms against {theirs:,.0f}, which is
+    return prose(f"""`python eval/perceptual.py`: on {row["pairs"]} damaged parts of Kodak images,
+        from 32×32 to 768×512, `metrics.ssimulacra2` is within {row["largest difference"]:.2f} of
+        the `ssimulacra2` tool of libjxl 0.11.2. On a Kodak image and its JPEG it takes {ours:.0f}
+        ms against the {theirs:,.0f} of the Python package of that name, which is
         {theirs / ours:.1f} times as fast. {timed_on("perceptual")}""")
 
 

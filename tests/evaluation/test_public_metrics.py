@@ -1,12 +1,15 @@
+import json
+
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import correlate1d
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
-from ssimulacra2 import compute_ssimulacra2
-from support import DATA, jpeg, needs_data, scene
+from support import DATA, deep_scene, jpeg, needs_data, scene, tiff
 
 import vqtorch
 from vqtorch import metrics
+from vqtorch.evaluation import ssimulacra2
 from vqtorch.io.images import to_pillow
 
 MEASURES = [metrics.psnr, metrics.ssim, metrics.ms_ssim, metrics.ssimulacra2]
@@ -14,26 +17,73 @@ ORIGINAL = scene()
 DAMAGED = torch.stack([vqtorch.read_image(jpeg(ORIGINAL, quality)) for quality in (10, 50, 90)])
 
 
-def by_the_package(a, b, folder):
-    for name, image in (("a.png", a), ("b.png", b)):
-        to_pillow(image).save(folder / name)
-    return compute_ssimulacra2(folder / "a.png", folder / "b.png")
+def truncated_cosines(sigma=1.5, radius=5):
+    """Charalampidis's Gaussian, from the conditions on its sum and its variance."""
+    omega, signs = np.array([1, 3, 5]) * np.pi / (2 * radius), np.array([1, -1, 1])
+    p = signs / np.tan(omega / 2)
+    r = signs * p**2 / np.sin(omega)
+    zeta, rho = np.cross(p, r), np.exp(-((sigma * omega) ** 2) / 2) / radius
+    beta = np.linalg.solve([p, r, zeta], [1, radius**2 - sigma**2, zeta @ rho])
+    return np.cos(np.outer(np.arange(-radius, radius + 1), omega)) @ beta
 
 
-@pytest.mark.parametrize("shape", [(3, 250, 333), (1, 96, 128), (3, 37, 61), (3, 8, 9)], ids=str)
+def by_the_definition(*images):
+    """In float64, without the rearrangements of ours. Only the tables are shared."""
+
+    def blur(x):
+        for axis in (0, 1):
+            x = correlate1d(x, truncated_cosines(), axis, mode="constant")
+        return x
+
+    def xyb(linear):
+        cones = np.cbrt(linear @ np.transpose(ssimulacra2.OPSIN) + ssimulacra2.OPSIN_BIAS)
+        long, medium, short = np.moveaxis(cones - np.cbrt(ssimulacra2.OPSIN_BIAS), 2, 0)
+        y = (long + medium) / 2
+        return np.stack([7 * (long - medium) + 0.42, y + 0.01, short - y + 0.55], 2)
+
+    def halved(x):
+        x = np.pad(x, [(0, len(x) % 2), (0, x.shape[1] % 2), (0, 0)], "edge")
+        return x.reshape(len(x) // 2, 2, -1, 2, 3).mean((1, 3))
+
+    levels = [image.expand(3, -1, -1).permute(1, 2, 0).numpy() / 255 for image in images]
+    pair = [np.where(x <= 0.04045, x / 12.92, ((x + 0.055) / 1.055) ** 2.4) for x in levels]
+    norms = []
+    while len(norms) < 6 and min(pair[0].shape[:2]) >= 8:
+        pair = list(map(halved, pair)) if norms else pair
+        a, b = map(xyb, pair)
+        mean_a, mean_b = blur(a), blur(b)
+        variances = blur(a * a + b * b) - mean_a**2 - mean_b**2
+        structure = (2 * (blur(a * b) - mean_a * mean_b) + 0.0009) / (variances + 0.0009)
+        change = (1 + abs(b - mean_b)) / (1 + abs(a - mean_a)) - 1
+        maps = np.stack([1 - (1 - (mean_a - mean_b) ** 2) * structure, change, -change], 3).clip(0)
+        norms.append(np.hstack([maps.mean((0, 1)), (maps**4).mean((0, 1)) ** 0.25]))
+    found = np.stack(norms, 1).ravel()
+    total = ssimulacra2.SUM_SCALE * found @ np.ravel(ssimulacra2.WEIGHTS)[: len(found)]
+    return 100 - 10 * np.polyval([*ssimulacra2.CUBIC[::-1], 0], total) ** ssimulacra2.EXPONENT
+
+
+@pytest.mark.parametrize(
+    "shape", [(3, 250, 333), (3, 113, 113), (1, 112, 128), (3, 37, 61), (3, 8, 9)], ids=str
+)
 @pytest.mark.parametrize("quality", [10, 90])
-def test_ssimulacra2_agrees_with_the_package(shape, quality, tmp_path):
+def test_ssimulacra2_agrees_with_its_definition(shape, quality):
     damaged = vqtorch.read_image(jpeg(image := scene(*shape), quality))
-    expected = by_the_package(image, damaged, tmp_path)
+    expected = by_the_definition(image, damaged)
     assert metrics.ssimulacra2(image, damaged) == pytest.approx(expected, abs=0.01)
 
 
 @needs_data
-def test_ssimulacra2_agrees_with_the_package_on_a_photograph(tmp_path):
-    image = vqtorch.read_image(DATA / "kodak" / "kodim05.png")
-    damaged = vqtorch.read_image(jpeg(image, 50))
-    expected = by_the_package(image, damaged, tmp_path)
-    assert metrics.ssimulacra2(image, damaged) == pytest.approx(expected, abs=0.01)
+def test_ssimulacra2_agrees_with_libjxls_tool():
+    if not (path := DATA.parent / "anchors" / "ssimulacra2.json").exists():
+        pytest.skip("needs the tool's scores, in anchors/ beside the data")
+    for anchor in json.loads(path.read_text())["scores"]:
+        height, width = anchor["height"], anchor["width"]
+        top, left = (512 - height) // 2, (768 - width) // 2
+        image = vqtorch.read_image(DATA / "kodak" / f"{anchor['image']}.png")
+        image = image[:, top : top + height, left : left + width]
+        cells = image[:, torch.arange(height) // 2 * 2][..., torch.arange(width) // 2 * 2]
+        damaged = {"levels": image // 16 * 16 + 8, "cells": cells}[anchor["damage"]]
+        assert metrics.ssimulacra2(image, damaged) == pytest.approx(anchor["score"], abs=0.1)
 
 
 def test_ssimulacra2_does_not_see_what_alpha_hides():
@@ -83,12 +133,42 @@ def test_bd_rate_takes_rows_or_points():
         metrics.bd_rate(anchor, (rates, anchor[1] + 50))
 
 
+def test_bd_rate_of_a_measure_that_falls():
+    rates = np.array([0.2, 0.4, 0.9, 2.0])
+    anchor = rates, 0.3 - 0.05 * np.log2(rates)
+    assert metrics.bd_rate(anchor, (0.75 * rates, anchor[1])) == pytest.approx(-25)
+    with pytest.raises(vqtorch.Error, match="rises with the rate on one curve"):
+        metrics.bd_rate(anchor, (rates, anchor[1][::-1]))
+
+
+@pytest.mark.parametrize("peak", [None, 4095])
+def test_files_are_measured_at_their_own_depth(peak, tmp_path):
+    a = deep_scene(1, bits=12)[0].numpy()
+    b = a + np.random.default_rng(0).integers(0, 30, a.shape, np.uint16)
+    (path := tmp_path / "a.tif").write_bytes(tiff(a))
+    expected = peak_signal_noise_ratio(a, b, data_range=peak or 65535)
+    for other in (tiff(b), b, to_pillow(torch.from_numpy(b)[None])):
+        assert metrics.psnr(path, other, peak=peak) == pytest.approx(float(expected), abs=1e-3)
+
+
+def test_floats_may_overshoot_and_a_prediction_may_be_anything():
+    noise = torch.randn(ORIGINAL.shape, generator=torch.Generator().manual_seed(0))
+    clean = ORIGINAL / 255
+    assert metrics.psnr(clean + noise / 10, clean) == pytest.approx(20, abs=0.1)
+    for prediction in (noise, noise / 100):
+        expected = -10 * (prediction - clean).square().mean().log10()
+        assert metrics.psnr(clean, prediction) == pytest.approx(float(expected), abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("a", "b", "message"),
     [
         (ORIGINAL, ORIGINAL[:1], "one shape"),
         (DAMAGED, DAMAGED[:2], "one shape"),
         (ORIGINAL.float(), ORIGINAL.float(), "from 0 to 1"),
+        (ORIGINAL / 127.5 - 1, DAMAGED / 127.5 - 1, "from 0 to 1"),
+        (ORIGINAL / 255, DAMAGED / 127.5 - 1, "from 0 to 1"),
+        (ORIGINAL, DAMAGED.float(), "from 0 to 1"),
         (torch.zeros(8, 8, 9), torch.zeros(8, 8, 9), "1 to 4 channels"),
     ],
 )

@@ -37,12 +37,17 @@ def blur(x: Tensor) -> Tensor:
     for dim in (-2, -1):
         taps = min(WINDOW, x.shape[dim])
         window = [math.exp(-((k - (taps - 1) / 2) ** 2) / 4.5) for k in range(taps)]
-        length = x.shape[dim] - taps + 1
-        total = x.narrow(dim, 0, length) * (window[0] / sum(window))
-        for k, weight in enumerate(window[1:], 1):
-            total.add_(x.narrow(dim, k, length), alpha=weight / sum(window))
-        x = total
+        x = filtered(x, [weight / sum(window) for weight in window], dim)
     return x
+
+
+def filtered(x: Tensor, weights: Sequence[float], dim: int) -> Tensor:
+    """The weighted sums of neighbours along one axis, wherever all the weights fit."""
+    length = x.shape[dim] - len(weights) + 1
+    total = x.narrow(dim, 0, length) * weights[0]
+    for k, weight in enumerate(weights[1:], 1):
+        total.add_(x.narrow(dim, k, length), alpha=weight)
+    return total
 
 
 def _sums(a: Tensor, b: Tensor) -> Tensor:

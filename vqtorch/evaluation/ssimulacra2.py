@@ -4,6 +4,8 @@ In the XYB colour space, at six scales, it maps three kinds of error: one less S
 were added (ringing, blocking), and edges that were lost (blur). The 1-norm and the 4-norm of each
 map are weighted and summed, and the sum is mapped to a score. 100 is exact, 90 visually lossless,
 70 high quality, 50 medium and 30 low.
+
+The scores are those of libjxl's `ssimulacra2` tool.
 """
 
 import math
@@ -14,12 +16,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch.evaluation.colour_metrics import linear_light
-from vqtorch.evaluation.metrics import BAND, WINDOW, blur
+from vqtorch.evaluation.metrics import BAND, filtered
 from vqtorch.transforms.blocks import extended, pad
 
 SCALES = 6
-MARGIN = WINDOW // 2
-LEAST_SIDE = 8  # of a scale that is measured
+LEAST_SIDE = 8  # of a scale that is halved to give another
+# The impulse response of libjxl's recursive Gaussian of σ = 1.5, after Charalampidis, "Recursive
+# Implementation of the Gaussian Filter Using Truncated Cosine Functions".
+_WING = (0.00941436781, 0.0360111147, 0.109335373, 0.212928592)
+GAUSSIAN = (*_WING, 1 - 2 * sum(_WING), *reversed(_WING))
+MARGIN = len(_WING)
 BACKGROUNDS = (0.1, 0.9)  # a picture with alpha scores its worse, over these greys
 CONTRAST_FLOOR = 0.0009  # SSIM's C2
 
@@ -73,7 +79,8 @@ def _over(image: Tensor, grey: float) -> Tensor:
 
 def _score(original: Tensor, distorted: Tensor) -> Tensor:
     a, b = (_linear(extended(image, LEAST_SIDE, LEAST_SIDE)) for image in (original, distorted))
-    scales = sum(math.ceil(min(a.shape[-2:]) / 2**scale) >= LEAST_SIDE for scale in range(SCALES))
+    sides = (math.ceil(min(a.shape[-2:]) / 2**scale) for scale in range(SCALES - 1))
+    scales = 1 + sum(side >= LEAST_SIDE for side in sides)
     total = a.new_zeros(max(a.shape[:-3], b.shape[:-3]), dtype=torch.float64)
     for scale in range(scales):
         if scale:
@@ -120,7 +127,7 @@ def _weighted_norms(a: Tensor, b: Tensor, weights: tuple[float, ...]) -> Tensor:
     """Of two planes [..., H, W]. A map that has no weight is not made."""
     height, width = a.shape[-2:]
     rows = max(64, BAND * height // max(a.numel(), b.numel()))
-    a, b = _bordered(a, MARGIN), _bordered(b, MARGIN)
+    a, b = (functional.pad(planes, (MARGIN,) * 4) for planes in (a, b))  # the blur sees zeros
     sums: dict[int, Tensor] = {}  # by the place of their weight
     for top in range(0, height, rows):
         band = (..., slice(top, top + rows + 2 * MARGIN), slice(None))
@@ -134,10 +141,8 @@ def _weighted_norms(a: Tensor, b: Tensor, weights: tuple[float, ...]) -> Tensor:
     return torch.stack(terms).sum(0)
 
 
-def _bordered(planes: Tensor, margin: int) -> Tensor:
-    """Mirrored above and below, and zero at the sides, as the `ssimulacra2` package has it."""
-    top, bottom = planes[..., :margin, :].flip(-2), planes[..., -margin:, :].flip(-2)
-    return functional.pad(torch.cat([top, planes, bottom], -2), (margin, margin))
+def _blur(planes: Tensor) -> Tensor:
+    return filtered(filtered(planes, GAUSSIAN, -2), GAUSSIAN, -1)
 
 
 def _maps(a: Tensor, b: Tensor, with_ssim: bool) -> Iterator[tuple[int, Tensor]]:
@@ -145,11 +150,11 @@ def _maps(a: Tensor, b: Tensor, with_ssim: bool) -> Iterator[tuple[int, Tensor]]
     inner = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
     # As in `metrics`, the difference is blurred by itself, so that its variance does not cancel.
     total, gap = (a + b).sub_(1), a - b
-    mean_total, mean_gap = blur(total), blur(gap)
+    mean_total, mean_gap = _blur(total), _blur(gap)
     if with_ssim:
-        spread = blur(total * total).addcmul_(mean_total, mean_total, value=-1)
+        spread = _blur(total * total).addcmul_(mean_total, mean_total, value=-1)
         gap_energy = mean_gap * mean_gap
-        error = blur(gap * gap).sub_(gap_energy)
+        error = _blur(gap * gap).sub_(gap_energy)
         structure_loss = 2 * error / spread.add_(error).add_(2 * CONTRAST_FLOOR)
         yield 0, gap_energy.addcmul(structure_loss, 1 - gap_energy).clamp_min_(0)
 
