@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
@@ -147,5 +148,7 @@ def publish(name, tables, packages=(), device="cpu"):
         "device": device if device == "cpu" else torch.cuda.get_device_name(device),
         **{package: version(package) for package in ("torch", "numba", "pillow", *packages)},
     }
+    if "faiss-cpu" in packages:
+        machine["faiss's BLAS kernel"] = import_module("best_faiss").KERNEL
     path = HERE / "results" / f"{name}{'' if device == 'cpu' else '-cuda'}.json"
     path.write_text(json.dumps({"machine": machine, **tables}, indent=1) + "\n")

@@ -3,13 +3,14 @@
 import sys
 from pathlib import Path
 
-import faiss
 import numpy as np
 from PIL import Image
 
 
 def train(folder, remove_mean):
     """1,024 codewords of 4×4, from faiss's default sample and 25 iterations."""
+    import faiss  # here, so that a benchmark can load it first with another BLAS kernel
+
     images = [np.asarray(Image.open(path).convert("L")) for path in sorted(Path(folder).iterdir())]
     blocks = [x.reshape(len(x) // 4, 4, -1, 4).swapaxes(1, 2).reshape(-1, 16) for x in images]
     x = np.concatenate(blocks).astype(np.float32)

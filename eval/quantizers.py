@@ -6,8 +6,8 @@ Name a part for only that: `blocks` or `patches`. With `--method`, the others ke
 import argparse
 import json
 
-import faiss
 import torch
+from best_faiss import faiss
 from common import HERE, folder, publish, race, timed
 
 import vqtorch
@@ -87,6 +87,5 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(CASES))
     parser.add_argument("--method", action="append", choices=METHODS)
     given = parser.parse_args()
-    faiss.omp_set_num_threads(torch.get_num_threads())
     for part in given.parts:
         measure(part, given.method or METHODS)

@@ -3,8 +3,8 @@
 import argparse
 from statistics import geometric_mean
 
-import faiss
 import torch
+from best_faiss import faiss
 from common import (
     SEARCH_CASES,
     WIDE_CASES,
@@ -68,7 +68,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="for nearest; faiss stays on the CPU")
     device = parser.parse_args().device
-    faiss.omp_set_num_threads(torch.get_num_threads())
     torch.manual_seed(0)
 
     def cases():

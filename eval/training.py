@@ -10,10 +10,10 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import faiss
 import faiss_script
 import numpy as np
 import torch
+from best_faiss import KERNEL, environment, faiss
 from common import (
     SEARCH_CASES,
     WIDE_CASES,
@@ -193,14 +193,18 @@ def from_folder(remove_mean, device):
         model, array = Path(scratch, "model"), Path(scratch, "codebook.npy")
         ours = "train", "codebook", images, "-o", model, "-f", "--size", "1024", "--device", device
 
-        def program(*words):
-            subprocess.run([sys.executable, *words, *flags], check=True, capture_output=True)
+        def program(*words, env=None):
+            subprocess.run(
+                [sys.executable, *words, *flags], check=True, capture_output=True, env=env
+            )
 
         calls = {
             "library": library,
             "faiss": lambda: faiss_script.train(images, remove_mean),
             "command": lambda: program("-m", "vqtorch", *ours),
-            "script": lambda: program(faiss_script.__file__, images, array),
+            "script": lambda: program(
+                faiss_script.__file__, images, array, env=environment(KERNEL)
+            ),
         }
         seconds, _ = race(calls, rounds=2 if remove_mean else 1)
         found = load_file(model)["codebook"], np.load(array)
@@ -221,6 +225,5 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--device", default="cpu", help="for vqtorch; the peers stay on the CPU")
     given = parser.parse_args()
-    faiss.omp_set_num_threads(torch.get_num_threads())
     for name in given.parts:
         parts[name](given.device)

@@ -69,7 +69,9 @@ def bullets(*items):
 def timed_on(name):
     machine = load(name)["machine"]
     processor = re.sub(r"\((R|TM)\)| Processor", "", machine["processor"])
-    return f"Timed on {machine['threads']} cores: {processor}."
+    kernel = machine.get("faiss's BLAS kernel")
+    blas = f", with OpenBLAS's kernel for faiss set to {kernel}" if kernel else ""
+    return f"Timed on {machine['threads']} cores: {processor}{blas}."
 
 
 def paragraphs(*parts):
