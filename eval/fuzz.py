@@ -1,4 +1,4 @@
-"""125,000 damaged inputs through our parsers, counting each crash, hang, traceback and stray line.
+"""135,000 damaged inputs through our parsers, counting each crash, hang, traceback and stray line.
 
 `tests/mutations.py` makes them, and child processes run them. Name some parsers to run only those.
 The loops are compiled anew with bounds checks, so that a stray index is a traceback.
@@ -32,6 +32,7 @@ INPUTS = {
     "clip": 10_000,
     "jpeg": 20_000,
     "tiff": 5_000,
+    "archive": 10_000,
 }
 PATIENCE = 300  # seconds for one input, which may have to compile a decoder
 FAULTS = ("crashes", "hangs", "tracebacks", "stray lines")

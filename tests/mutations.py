@@ -6,11 +6,13 @@ The tests run a few of each, and `eval/fuzz.py` many.
 
 import io
 import random
+import tarfile
 import warnings
 from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
+import packing
 import support
 import torch
 from PIL import Image
@@ -21,6 +23,7 @@ from vqtorch import codecs
 from vqtorch.bitstream.container import Container
 from vqtorch.codecs.video import stream
 from vqtorch.io import checkpoints, clips, palettes
+from vqtorch.io.datasets import ImageStream
 from vqtorch.io.images import read_picture, to_pillow
 from vqtorch.io.samples import Reading
 
@@ -221,7 +224,39 @@ def clip(folder):
     return run
 
 
-TARGETS = {f.__name__: f for f in (container, video, checkpoint, palette, clip, jpeg, tiff)}
+def archive(folder):
+    """Most are damaged beneath their checksums and their compression too."""
+    tree = packing.random_tree(random.Random(5)) | {"a.npy": packing.npy(np.ones((3, 5, 6), "u1"))}
+    tars = [packing.tar(tree, format) for format in (tarfile.PAX_FORMAT, tarfile.GNU_FORMAT)]
+    whole = {name: pack(tree) for name, pack in packing.PACKERS.items()}
+    whole |= {"a.npy": tree["a.npy"], "b.npy": packing.npy(np.ones((3, 5, 6), "u1", "F"))}
+
+    def run(dice):
+        name, data = dice.choice(list(whole.items()))
+        if dice.random() < 0.4:
+            name, data = "a.tar", _with_tar_checksums(damaged(dice.choice(tars), dice))
+        else:
+            data = damaged(data, dice)
+        if dice.random() < 0.3:
+            name, data = f"{name}.gz", packing.gz(data)
+        (folder / name).write_bytes(data)
+        assert list(ImageStream(folder / name, workers=0, reading=Reading(**SMALL)))
+
+    return run
+
+
+def _with_tar_checksums(data):
+    data = bytearray(data)
+    for at in range(0, len(data) - 511, 512):
+        if data[at + 257 : at + 262] == b"ustar":
+            data[at + 148 : at + 156] = b" " * 8
+            data[at + 148 : at + 155] = b"%06o\0" % sum(data[at : at + 512])
+    return bytes(data)
+
+
+TARGETS = {
+    f.__name__: f for f in (archive, container, video, checkpoint, palette, clip, jpeg, tiff)
+}
 TARGETS |= {codec: _payloads(codec) for codec in codecs.NUMBERS}
 
 

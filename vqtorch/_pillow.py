@@ -1,13 +1,18 @@
 """Pillow's plugin for `.vq` images, which `import vqtorch` registers. torch loads only on use."""
 
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
-from PIL import Image, ImageFile
+from PIL import Image, ImageFile, ImagePalette
 
 from vqtorch.bitstream import container
 from vqtorch.errors import Error
+from vqtorch.io import exif, metadata
+from vqtorch.io.metadata import Metadata
 from vqtorch.limits import MAX_PIXELS
+
+if TYPE_CHECKING:
+    from vqtorch.io.samples import Raster
 
 _MODES = ("L", "LA", "RGB", "RGBA")
 _OPTIONS = ("codec", "bpp", "psnr", "size", "quality", "model")
@@ -30,32 +35,46 @@ class _File(ImageFile.ImageFile):
         assert self.fp is not None
         try:
             file = container.Container.unpack(data := self.fp.read())
-            bits = 8
-            if file.chunks:
-                from vqtorch.bitstream import chunks
-
-                bits = chunks.bits(file)
-                self.info.update(_info(file))
+            known = _metadata(file)
         except Error as error:
             raise OSError(str(error)) from error
         self._data = data
         self._size = (file.width, file.height)
         # Pillow has a deep mode only for grey.
-        self._mode = "I;16" if bits > 8 and file.channels == 1 else _MODES[file.channels - 1]
-        self._bits = bits
+        self._mode = "I;16" if known.bits > 8 and file.channels == 1 else _MODES[file.channels - 1]
+        self.info.update(_info(known))
+        if known.numbering and (entries := known.numbering.palette):
+            self._mode, self.palette = "P", ImagePalette.raw("RGBX", entries)
+            self.info.update({} if file.channels % 2 else {"transparency": entries[3::4]})
         self.tile = [ImageFile._Tile("VQ", (0, 0, *self.size), 0, None)]
 
     def load_prepare(self) -> None:
-        self.tile = [tile._replace(args=(self._data, self.model, self._bits)) for tile in self.tile]
+        self.tile = [tile._replace(args=(self.raster,)) for tile in self.tile]
         super().load_prepare()
 
+    def raster(self) -> "Raster":
+        """At its own depth. Our reader, which lies below the codecs, gets a `.vq` file this way."""
+        from vqtorch.boundary import public
+        from vqtorch.codecs.api import decode_picture
+        from vqtorch.io import exact
+        from vqtorch.kernels import devices
 
-def _info(file: container.Container) -> dict[Any, Any]:
-    """The file's metadata, under Pillow's names."""
-    from vqtorch.bitstream import chunks
-    from vqtorch.io import exif, metadata
+        limit = max(MAX_PIXELS, self.width * self.height)  # the caller has applied its own
+        decode = public(decode_picture)
+        pixels, known = decode(self._data, self.model, devices.checked("cpu"), limit, False)
+        return exact.restore(pixels.permute(1, 2, 0).numpy(), known)
 
-    known = chunks.metadata(file)
+
+def _metadata(file: container.Container) -> Metadata:
+    if not file.chunks:
+        return Metadata()
+    from vqtorch.bitstream import chunks  # which imports torch
+
+    return chunks.metadata(file)
+
+
+def _info(known: Metadata) -> dict[Any, Any]:
+    """Under Pillow's names."""
     info = {
         "icc_profile": known.profile,
         "dpi": known.dpi,
@@ -70,16 +89,15 @@ class _Decoder(ImageFile.PyDecoder):
     _pulls_fd = True
 
     def decode(self, buffer: Any) -> tuple[int, int]:
-        from vqtorch.codecs.api import decode
-        from vqtorch.depth import rescaled
+        from vqtorch.io.samples import Reading, develop
 
-        limit = max(MAX_PIXELS, self.state.xsize * self.state.ysize)  # Pillow has applied its own
         try:
-            image = decode(self.args[0], model=self.args[1], max_pixels=limit)
+            raster = self.args[0]()
         except Error as error:
             raise OSError(str(error)) from error
-        image = rescaled(image, self.args[2], 16 if self.mode == "I;16" else 8)
-        self.set_as_raw(image.permute(1, 2, 0).numpy().tobytes())
+        if self.mode != "P":
+            raster = develop(raster, Reading(bits=16 if self.mode == "I;16" else 8))
+        self.set_as_raw(raster.samples.tobytes())
         return -1, 0
 
 
@@ -90,21 +108,24 @@ def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
 
     given = image.encoderinfo
     bits = given.get("bits", None if given.get("lossless") else 8)
-    reading = Reading(range=given.get("range"), metadata=given.get("metadata", False), bits=bits)
+    span, keeps_records = given.get("range"), given.get("metadata", False)
+    reading = Reading(
+        range=span, metadata=keeps_records, bits=bits, exact=bool(given.get("lossless"))
+    )
     picture = as_picture(image, reading=reading)
     picture = picture._replace(metadata=_as_told(picture.metadata, given))
     options = {k: v for k, v in given.items() if k in (*_OPTIONS, *_OPTIONS_OF_CODECS)}
     file.write(encode(picture, **options))
 
 
-def _as_told(known: Any, given: dict[str, Any]) -> Any:
+def _as_told(known: Metadata, given: dict[str, Any]) -> Metadata:
     """The metadata, with what `save` was given under the keywords of Pillow's own formats."""
-    from vqtorch.io import exif, metadata
-
     if dpi := given.get("dpi"):
-        tags = known.tags | metadata.resolution(dpi[0], dpi[1], metadata.INCH)
+        tags = {**known.tags, **metadata.resolution(dpi[0], dpi[1], metadata.INCH)}
         known = replace(known, tags=tags)
-    told = {key: exif.as_bytes(given[key]) for key in ("exif", "xmp") if key in given}
+    told: dict[str, Any] = {
+        key: exif.as_bytes(given[key]) for key in ("exif", "xmp") if key in given
+    }
     return replace(known, profile=given.get("icc_profile", known.profile), **told).upright(1)
 
 

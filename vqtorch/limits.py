@@ -10,6 +10,10 @@ MOST_COLORS = 256  # in a palette
 BANDS = 8  # that an image at the limit may have; a smaller one may have more
 MAX_PROFILE_BYTES = 16 << 20  # and of EXIF, and of XMP
 MAX_CHECKPOINT_BYTES = 1 << 30
+# An archive may unpack to so many times its size, and to so many bytes more.
+MAX_EXPANSION = 200
+UNPACKING_ALLOWANCE = 256 << 20
+MAX_NESTING = 8  # of archives and compressions, one within the other
 
 
 def check_frames(count: int, max_frames: int) -> None:

@@ -6,7 +6,7 @@ import pytest
 import torch
 from support import DATA, needs_data, psnr
 
-from vqtorch.io import files
+from vqtorch.io import files, outputs
 from vqtorch.io.images import read_picture
 from vqtorch.io.kinds import is_image
 from vqtorch.transforms.colour import split_alpha, to_rgb
@@ -17,7 +17,7 @@ FILES = DATA / "files"
 
 def pairs(source, folder):
     found = files.find([source], is_image, "images")
-    for item, output in zip(found, files.name_outputs(found, folder, ".png"), strict=True):
+    for item, output in zip(found, outputs.name_outputs(found, folder, ".png"), strict=True):
         yield item.name, read_picture(item.path), read_picture(output)
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import psnr, scene
+from support import deep_scene, psnr, scene
 
 import vqtorch
 from vqtorch import Error, ModelError, Notice, codecs, decode, encode
@@ -82,7 +82,6 @@ def test_alpha_counts_toward_the_size():
     [
         ({"size": 10}, r"10 bytes is out of reach; the nearest is \d+ bytes", 0),
         ({"bpp": 30}, r"30 bpp is out of reach; the nearest is [\d.]+ bpp", 100),
-        ({"psnr": 90}, r"90 dB is out of reach; the nearest is [\d.]+ dB", 100),
         ({"psnr": 5}, r"5 dB is out of reach; the nearest is [\d.]+ dB", 0),
         ({"quality": 120}, "quality 120 is out of reach; the nearest is 100", 100),
     ],
@@ -91,6 +90,34 @@ def test_out_of_reach_gives_the_nearest(codec, target, message, quality):
     with pytest.warns(Notice, match=message):
         data = encode(scene(), codec, **target)
     assert data == encode(scene(), codec, quality=quality)
+
+
+@pytest.mark.parametrize("codec", ["sofm", "eapc"])
+def test_a_psnr_beyond_a_codec_without_a_lossless_mode(codec):
+    with pytest.warns(Notice, match=r"90 dB is out of reach; the nearest is [\d.]+ dB"):
+        assert encode(scene(), codec, psnr=90) == encode(scene(), codec, quality=100)
+
+
+@pytest.mark.parametrize("image", [scene(3, 40, 56), scene(2, 40, 56), deep_scene(1)])
+def test_a_psnr_beyond_the_lossy_range_gives_the_lossless_file(image):
+    assert encode(image, psnr=120) == encode(image, lossless=True)
+
+
+@pytest.mark.parametrize("target", [54, 57, 60])
+def test_a_psnr_that_is_met_gets_no_notice(target):
+    decoded = decode(encode(image := scene(3, 40, 56), psnr=target))
+    assert decoded.equal(image) or psnr(image, decoded) >= target
+
+
+def ramps():
+    y, x = torch.meshgrid(torch.arange(96), torch.arange(128), indexing="ij")
+    return torch.stack([3 * x + y, x + 5 * y, 7 * x]).remainder(256).byte()
+
+
+@pytest.mark.parametrize("image", [ramps(), scene(1).expand(3, -1, -1), scene(3) // 32 * 32])
+@pytest.mark.parametrize("quality", [80, 100])
+def test_no_lossy_file_is_larger_than_the_lossless_one(image, quality):
+    assert len(encode(image, quality=quality)) <= len(encode(image, lossless=True))
 
 
 @every_codec

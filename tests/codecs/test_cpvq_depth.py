@@ -142,3 +142,19 @@ def test_training_and_evaluating_at_a_depth(cli, deep_png, tmp_path):
     decoded = vqtorch.decode(vqtorch.encode(deep_scene(), quality=90, model=model), model=model)
     assert ours["results"]["psnr-rgb"] == [pytest.approx(psnr(deep_scene(), decoded, 16), abs=0.01)]
     assert peers[0]["results"]["psnr-rgb"][-1] > 55
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+@pytest.mark.parametrize("strays", [[65535], [3000], [0, 65535, 40000, 9000]], ids=str)
+def test_hot_pixels_cost_the_rest_of_a_picture_nothing(channels, strays):
+    clean = (1000 + deep_scene(channels, 64, 80, bits=10).int()).to(torch.uint16)
+    hot = clean.clone()
+    for n, value in enumerate(strays):
+        hot[0, 21 * n, 79 - 9 * n] = value
+    plain, data = vqtorch.encode(clean), vqtorch.encode(hot)
+    decoded = vqtorch.decode(data)
+    assert psnr(hot, decoded, 16) == pytest.approx(psnr(clean, vqtorch.decode(plain), 16), abs=0.5)
+    assert len(data) < 1.05 * len(plain) + 60
+    assert np.array_equal(decoded.int()[hot.int() != clean.int()], strays)
+    assert vqtorch.decode([plain, data]).equal(torch.stack([vqtorch.decode(plain), decoded]))
+    assert 0 <= psnr(hot[:3], vqtorch.decode(vqtorch.encode(hot, psnr=70))[:3], 16) - 70 < 0.5

@@ -1,13 +1,17 @@
+import io
 import shutil
 import tarfile
 from types import SimpleNamespace
 
+import pandas
 import pytest
 import torch
 from support import scene
+from torch.utils.data import DataLoader, TensorDataset
 
 import vqtorch
 from vqtorch import Error, ImageBlocks, Notice
+from vqtorch.io import shares
 from vqtorch.io.datasets import ImageStream
 from vqtorch.io.images import to_pillow
 
@@ -94,3 +98,84 @@ def test_blocks():
     assert x.shape == (6, 12) and torch.equal(x[4], image[:, 2:4, 2:4].flatten().float())
     (x,) = ImageBlocks([image, image[:1, :3, :3]], 2, remove_mean=True)
     assert x.shape == (10, 4) and not x.sum(1).any()
+
+
+class Stream(torch.utils.data.IterableDataset):
+    def __init__(self, items):
+        self.items = items
+
+    def __iter__(self):
+        return iter(self.items)
+
+
+IMAGES = [scene(3, 8, 12, seed) for seed in range(5)]
+STACKED = torch.stack(IMAGES)
+SETS = {
+    "dicts": lambda: [{"label": 1, "image": to_pillow(x), "mask": x[0]} for x in IMAGES],
+    "dicts with other keys": lambda: [{"id": "a", "photo": x, "label": 1} for x in IMAGES],
+    "undecoded": lambda: [{"image": {"bytes": as_png(x), "path": None}} for x in IMAGES],
+    "a stream": lambda: Stream([(x, 0) for x in IMAGES]),
+    "a stream of dicts": lambda: Stream([{"__key__": "a", "jpg": as_png(x)} for x in IMAGES]),
+    "a generator": lambda: (x for x in IMAGES),
+    "a loader": lambda: DataLoader([(x, 0) for x in IMAGES], batch_size=2),
+    "a loader of lists": lambda: DataLoader(IMAGES, batch_size=2, collate_fn=list),
+    "an array": lambda: STACKED.permute(0, 2, 3, 1).numpy(),
+    "an array of planes": STACKED.numpy,
+    "an array of floats": lambda: STACKED.permute(0, 2, 3, 1).numpy() / 255,
+    "a mapping": lambda: {f"image {n}": x for n, x in enumerate(IMAGES)},
+}
+
+
+def as_png(image):
+    to_pillow(image).save(file := io.BytesIO(), "PNG")
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("form", SETS)
+def test_every_form_of_a_data_set_gives_its_images(form):
+    stream = ImageStream(SETS[form]())
+    assert contents(stream) == contents(stream) == contents(IMAGES)
+    share = ImageStream(SETS[form](), group=SimpleNamespace(rank=1, size=2))
+    assert contents(share) == contents(IMAGES[1::2])
+
+
+def test_a_codec_trains_on_a_stream_as_on_a_list(tmp_path):
+    for name, images in (("stream", Stream(IMAGES)), ("list", IMAGES)):
+        vqtorch.train_codec(images, tmp_path / name, "eapc", sample=500, rounds=1)
+    assert (tmp_path / "stream").read_bytes() == (tmp_path / "list").read_bytes()
+
+
+def test_a_stream_that_runs_dry_is_named():
+    with pytest.raises(Error, match="gave 5 images at first, and now 0"):
+        list(ImageStream(Stream(iter(IMAGES))))
+
+
+def test_a_column_chooses_among_an_items_images():
+    items = [{"left": x, "right": 255 - x} for x in IMAGES]
+    assert contents(ImageStream(items, column="right")) == contents(255 - STACKED)
+    with pytest.raises(Error), pytest.warns(Notice, match="column=; there are 'left', 'right'"):
+        list(ImageStream(items))
+
+
+def test_paths_in_a_filtered_table_or_from_a_glob(pictures, files):
+    table = pandas.DataFrame({"file": list(map(str, files)), "label": [0, 1] * 3}).query(
+        "label == 1"
+    )
+    expected = contents(map(vqtorch.read_image, files[1::2]))
+    for source in (table["file"], table, table["file"].to_numpy(), iter(files[1::2])):
+        assert contents(ImageStream(source)) == expected
+    assert sorted(contents(ImageStream(pictures.glob("*[135].png")))) == sorted(expected)
+    with pytest.warns(Notice, match=r"gone\.png: no such file"):
+        assert contents(ImageStream(pandas.Series([*table["file"], "gone.png"]))) == expected
+
+
+@pytest.mark.parametrize("form", [list, torch.stack, lambda x: TensorDataset(torch.stack(x))])
+def test_no_worker_is_forked_for_images_on_a_gpu(form, monkeypatch):
+    def workers_for(device):
+        images = form([torch.zeros(1, 4, 4, dtype=torch.uint8, device=device)] * 64)
+        return ImageStream(images)._source._loader.num_workers
+
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(shares, "cores", lambda: 2)
+    monkeypatch.setattr(shares, "_forks", lambda: True)
+    assert (workers_for("meta"), workers_for("cpu")) == (0, 2)

@@ -10,7 +10,7 @@ from support import GOLDEN, jpeg, scene
 
 import vqtorch
 from vqtorch import Error, ModelError
-from vqtorch.io import checkpoints, files
+from vqtorch.io import checkpoints, files, outputs
 
 
 def touch(root, *names):
@@ -41,8 +41,8 @@ def test_finds_files_folders_and_globs(tmp_path):
 def test_outputs_never_collide():
     inputs = ["a.png", "A.jpg", "b.png", "sub/b.png", "c.png", "c.png"]
     found = [files.Found(Path(name), Path(name)) for name in inputs]
-    outputs = list(map(str, files.name_outputs(found, Path(), ".vq")))
-    assert outputs == ["a.png.vq", "A.jpg.vq", "b.vq", "sub/b.vq", "c.png.vq", "c.png-2.vq"]
+    names = list(map(str, outputs.name_outputs(found, Path(), ".vq")))
+    assert names == ["a.png.vq", "A.jpg.vq", "b.vq", "sub/b.vq", "c.png.vq", "c.png-2.vq"]
 
 
 @pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), KeyboardInterrupt()])
@@ -50,10 +50,10 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch, fault):
     def fail(_):
         raise fault
 
-    files.write_atomically(tmp_path / "out", b"before")
+    outputs.write_atomically(tmp_path / "out", b"before")
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(Error if isinstance(fault, OSError) else KeyboardInterrupt):
-        files.write_atomically(tmp_path / "out", b"after")
+        outputs.write_atomically(tmp_path / "out", b"after")
     assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("out", b"before")]
 
 
@@ -100,7 +100,7 @@ def test_a_temporary_file_is_closed_before_it_is_removed(tmp_path, monkeypatch):
         usual[1](path, **options)
 
     monkeypatch.setattr(Path, "unlink", unlink)
-    with pytest.raises(ZeroDivisionError), files.replacing(tmp_path / "out") as put:
+    with pytest.raises(ZeroDivisionError), outputs.replacing(tmp_path / "out") as put:
         put(bytes(1 // 0))
     assert was_closed == [True] and not list(tmp_path.iterdir())
 

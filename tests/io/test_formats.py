@@ -14,7 +14,7 @@ import pillow_heif
 import pytest
 import torch
 from PIL import Image
-from support import psnr, scene
+from support import deep_scene, psnr, scene, tiff
 
 import vqtorch
 from vqtorch import Error, FormatError, Notice, read_image
@@ -120,7 +120,7 @@ def test_a_jpeg_xl_header_by_hand():
     ]
     bits = "".join(fields)[::-1]  # each field, and the stream, start with the lowest bit
     header = jpegxl_header.parse(b"\xff\x0a" + int(bits, 2).to_bytes(16, "little"))
-    assert header == (100, 50, 6, False, 10, [], False, False, False, PQ)
+    assert header == (100, 50, 6, False, 10, [], False, False, False, False, PQ)
 
 
 def test_a_deep_hdr_avif():
@@ -193,3 +193,53 @@ def test_a_decoder_that_crashes_or_prints_does_neither_here(capfd):
     assert capfd.readouterr() == ("", "")
     with pytest.raises(FormatError, match="cannot be decoded"):
         isolation.call(heif.read, b"", Reading())
+
+
+def jpegxl_with_extra_channels(values, alpha_first):
+    """8×8 RGB and extra channels, each of one of four `values`. No encoder here writes this."""
+    extras, symbols = len(values) - 3, sorted(2 * value for value in set(values))
+
+    def packed(*fields):
+        text = "".join(f"{value:0{count}b}"[::-1] for value, count in fields)
+        return int(text[::-1], 2).to_bytes(-(-len(text) // 8), "little")
+
+    alpha, depth_map = [(1, 1)], [(0, 1), (1, 2), (0, 7)]
+    kinds = (alpha if alpha_first else depth_map) + depth_map * (extras - 1)
+    image = packed((1, 6), (1, 3), (0, 5), (1, 1), (2, 2), (extras - 2, 4), *kinds, (2, 4), (1, 1))
+    # One leaf that predicts zero, a prefix code of four symbols, and then every sample.
+    tree = [(3, 2), (0, 1), (1, 3), (1, 1), (15, 4), (0, 1)]
+    code = [(2, 2), (15, 4), (1, 1), (8, 4), (255, 8), (1, 2), (3, 2)]
+    code += [*((symbol, 9) for symbol in symbols), (0, 1)]
+    samples = [((0, 2, 1, 3)[symbols.index(2 * value)], 2) for value in values for _ in range(64)]
+    section = packed(*tree, *code, (3, 4), *samples)
+    frame = [(0, 3), (1, 1), (0, 5 + 2 * extras), (1, 2), (0, 5 + 2 * extras), (1, 1), (0, 11)]
+    return b"\xff\x0a" + image + packed(*frame) + packed((0, 2), (len(section), 10)) + section
+
+
+@pytest.mark.parametrize("has_alpha", [True, False])
+def test_a_colour_jpegxl_with_extra_channels(has_alpha):
+    data = jpegxl_with_extra_channels([51, 82, 193, 200, 51, 82], has_alpha)
+    with pytest.warns(Notice, match=f"not its {3 - has_alpha} other bands"):
+        image = read_image(data)
+    assert image[:, 5, 5].tolist() == [51, 82, 193, 200][: 3 + has_alpha]
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize(("bits", "lossless"), [(12, False), (8, True), (12, True), (16, True)])
+def test_deep_and_lossless_jpegs(channels, bits, lossless):
+    expected = deep_scene(channels, bits=bits).int()
+    stored = expected.permute(1, 2, 0).squeeze(2).numpy().astype("u1" if bits == 8 else "u2", "C")
+    data = imagecodecs.jpeg8_encode(
+        stored, 100, bitspersample=bits, lossless=lossless, subsampling="444"
+    )
+    assert (read_image(data, bits=bits).int() - expected).abs().max() <= (0 if lossless else 4)
+    with pytest.raises(Error, match="truncated"):
+        read_image(data[:-200])
+
+
+@pytest.mark.parametrize("options", [{"imagej": True}, {}])
+def test_a_stack_behind_one_directory_gets_a_notice(options):
+    stack = np.arange(5 * 6 * 7, dtype=np.uint8).reshape(5, 6, 7)
+    with pytest.warns(Notice, match="several frames"):
+        assert np.array_equal(read_image(tiff(stack, truncate=True, **options))[0], stack[0])
+    assert np.array_equal(read_image(tiff(stack[0], **options))[0], stack[0])

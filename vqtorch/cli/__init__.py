@@ -29,6 +29,7 @@ from vqtorch.cli import (
     train,
     warm_up,
 )
+from vqtorch.io import outputs
 
 _UsageError: Any = typer.BadParameter.__base__  # typer does not export it
 
@@ -122,4 +123,6 @@ def _run(arguments: list[str] | None) -> int:
         ):
             raise
         terminal.say("error: out of memory")
+    finally:
+        outputs.forget_checks()
     return 1

@@ -2,19 +2,50 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import typer
 
 from vqtorch.cli import options, parallel, terminal
 from vqtorch.errors import Error, naming
-from vqtorch.io import files, kinds
+from vqtorch.io import files, kinds, outputs, sources
+from vqtorch.io.archives import Wanted
+from vqtorch.io.sources import Entry, Listing
 from vqtorch.limits import check_pixels
 
-Plan = dict[Path, Path]  # each input's output
 SizeOf = Callable[[Path], tuple[int, int] | None]  # as a file's header claims it, if it does
 
 PIXELS_AT_ONCE = 1 << 24  # of the files that are worked on side by side
+
+
+class Task(NamedTuple):
+    source: Entry
+    target: Path
+
+
+class Plan(NamedTuple):
+    tasks: list[Task]
+    faults: list[sources.Fault]  # of the archives among the inputs
+
+
+class Existing(NamedTuple):
+    """What becomes of an output that exists. By default it is refused."""
+
+    force: bool = False
+    skip: bool = False
+
+    @classmethod
+    def of(cls, force: bool, skip: bool) -> "Existing":
+        with options.usage():
+            if force and skip:
+                raise Error("pass one of --force and --skip-existing, not both")
+        return cls(force, skip)
+
+    def check(self, target: Path, source: Path) -> None:
+        outputs.check_free(target, self.force, [source], ", or --skip-existing to keep it")
 
 
 def check_size(
@@ -38,48 +69,59 @@ def not_media(output: str | Path, what: str) -> None:
             raise Error(f"{output}: that is an image's or a clip's name, and the output is {what}")
 
 
-def sources(
+def find(
     inputs: Sequence[str],
     output: str,
-    wanted: Callable[[Path], bool] = kinds.is_image,
+    column: str | None = None,
+    wanted: Wanted = kinds.looks_like_image,
     what: str = "images",
-) -> list[files.Found]:
-    """The input files, without those that an earlier run put in an output folder among them."""
+    earlier: str | None = None,
+) -> Listing:
+    """The input files, without an earlier run's outputs.
+
+    Those are all that an output folder among the inputs holds, or else its files with the suffix
+    `earlier`.
+    """
     folder = files.real(output)
-    inside = any(files.real(given) in folder.parents for given in inputs)
+    is_inside = any(files.real(given) in folder.parents for given in inputs)
 
-    def taken(path: Path) -> bool:
-        return not (inside and folder in files.real(path).parents) and wanted(path)
+    def is_output(path: Path) -> bool:
+        return (is_inside or path.suffix == earlier) and folder in files.real(path).parents
 
-    return files.find(inputs, taken, what)
+    return sources.find(inputs, wanted, what, column, is_output)
 
 
-def plan(inputs: Sequence[str], found: Sequence[files.Found], output: str, suffix: str) -> Plan:
+def plan(inputs: Sequence[str], found: Listing, output: str, suffix: str) -> Plan:
+    targets = _targets(inputs, found.entries, output, suffix)
+    return Plan(list(map(Task, found.entries, targets)), found.faults)
+
+
+def _targets(inputs: Sequence[str], found: list[Entry], output: str, suffix: str) -> list[Path]:
     with options.usage():
         if not output:
             raise Error("the output must be a file or a folder, not ''")
     to_folder = Path(output).is_dir() or output.endswith(("/", os.sep))
-    if len(inputs) == 1 and found[0].path == Path(inputs[0]) and not to_folder:
-        return {found[0].path: Path(output)}
-    if files.is_standard_output(output):
+    is_one_file = len(inputs) == len(found) == 1 and str(found[0]) == str(Path(inputs[0]))
+    if is_one_file and not to_folder:
+        return [Path(output)]
+    if outputs.is_standard_output(output):
         with options.usage():
             if len(found) > 1:
                 raise Error(f"standard output takes one file, and there are {len(found)} inputs")
-        return {found[0].path: Path(output)}
+        return [Path(output)]
     if Path(output).exists() and not Path(output).is_dir():
         raise Error(f"{output}: is a file, and these inputs need a folder")
     with options.usage():
         if output.lower().endswith(suffix) and not to_folder:
             raise Error(f"{output}: that is a file's name, and these inputs need a folder")
-    targets = files.name_outputs(found, Path(output), suffix)
-    return {item.path: target for item, target in zip(found, targets, strict=True)}
+    return outputs.name_outputs(found, Path(output), suffix)
 
 
 def convert(
     plan: Plan,
-    force: bool,
+    existing: Existing,
     doing: str,
-    work: Callable[[Path, Path], tuple[Path, str]],
+    work: Callable[[Entry, Path], tuple[Path, str]],
     folders: bool = False,
     size_of: SizeOf | None = None,
 ) -> None:
@@ -90,31 +132,49 @@ def convert(
     """
     import torch
 
-    inputs = {files.real(source) for source in plan}
+    inputs = {files.real(source.path) for source, _ in plan.tasks}
 
-    def one(source: Path) -> str:
-        target = plan[source]
-        if files.real(target) in inputs and files.real(target) != files.real(source):
+    def is_done(target: Path) -> bool:
+        with suppress(OSError):  # which is reported in its turn
+            is_there = target.is_file() or (folders and target.is_dir() and any(target.iterdir()))
+            return is_there and not outputs.is_stream(target) and files.real(target) not in inputs
+        return False
+
+    def one(task: Task) -> str:
+        source, target = task
+        if files.real(target) in inputs and files.real(target) != files.real(source.path):
             raise Error(f"{target}: is one of the inputs")
         if not (folders and target.is_dir()):
-            files.check_free(target, force, [source])
+            existing.check(target, source.path)
         written, outcome = work(source, target)
         return f"{source} -> {written}: {outcome}"
 
+    def show(outcome: Callable[[], str]) -> None:
+        terminal.result(outcome())
+
+    tasks = [task for task in plan.tasks if not (existing.skip and is_done(task.target))]
+    if skipped := len(plan.tasks) - len(tasks):
+        terminal.say(f"{skipped:,} of {len(plan.tasks):,} outputs were there already, and are kept")
+    for folder in {target.parent for _, target in plan.tasks if not outputs.is_stream(target)}:
+        outputs.remove_abandoned_parts(folder)
+    terminal.report(plan.faults)
+
     cores = torch.get_num_threads()
-    workers = min(cores, len(plan)) if size_of else 1
+    workers = max(min(cores, len(tasks)), 1) if size_of else 1
     if size_of and workers > 1:
-        largest = max(_pixels(source, size_of) for source in plan)
+        largest = max(_pixels(source, size_of) for source, _ in tasks)
         workers = max(min(workers, PIXELS_AT_ONCE // largest), 1)
-    with parallel.working_ahead(one, list(plan), workers, cores) as outcome_of:
-        if terminal.each(list(plan), doing, lambda source: terminal.result(outcome_of(source))):
-            raise typer.Exit(1)
+    fetched = map(Task, sources.fetched(s for s, _ in tasks), (target for _, target in tasks))
+    with parallel.sharing(one, fetched, workers, cores) as outcomes:
+        failures = terminal.each((partial(show, one) for one in outcomes), len(tasks), doing)
+    if failures or plan.faults:
+        raise typer.Exit(1)
 
 
-def _pixels(path: Path, size_of: SizeOf) -> int:
+def _pixels(source: Entry, size_of: SizeOf) -> int:
     """A file that does not say may be large. One that cannot be read will soon be reported."""
     try:
-        size = size_of(path)
+        size = size_of(source.path) if source.is_on_disk else None
     except (Error, OSError):
         return 1
     return max(size[0] * size[1], 1) if size else PIXELS_AT_ONCE

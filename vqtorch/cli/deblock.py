@@ -5,6 +5,7 @@ import typer
 
 from vqtorch.cli import batch, options
 from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS
+from vqtorch.io.sources import Entry
 from vqtorch.limits import MAX_PIXELS
 
 Method = Annotated[
@@ -43,6 +44,8 @@ def deblock(
     force: options.Force = False,
     span: options.Range = None,
     metadata: options.KeepMetadata = False,
+    skip_existing: options.SkipExisting = False,
+    column: options.Column = None,
 ) -> None:
     """Restore JPEGs, or pictures that were JPEGs.
 
@@ -50,20 +53,21 @@ def deblock(
     """
     batch.check_size(inputs, max_pixels)
     reading = options.reading(max_pixels, span, metadata)
+    existing = batch.Existing.of(force, skip_existing)
 
     from vqtorch.deblocking.api import Deblocker
     from vqtorch.io import images
 
     with options.usage():
         deblocker = Deblocker(method, strength, model, bases, interior, threshold)
-    plan = batch.plan(inputs, batch.sources(inputs, output), output, ".png")
+    plan = batch.plan(inputs, batch.find(inputs, output, column), output, ".png")
     where = options.device(device, "deblock")
     if model is not None:
         deblocker.loaded(where)  # a bad model is one error, not one for each file
 
-    def work(source: Path, destination: Path) -> tuple[Path, str]:
-        picture, finding = deblocker.file(source, where, reading)
+    def work(source: Entry, destination: Path) -> tuple[Path, str]:
+        picture, finding = deblocker.data(source.read_bytes(), str(source), where, reading)
         images.write_picture(picture, destination)
         return destination, f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}, {finding}"
 
-    batch.convert(plan, force, "deblocking", work)
+    batch.convert(plan, existing, "deblocking", work)

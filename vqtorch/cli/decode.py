@@ -6,9 +6,10 @@ import typer
 from vqtorch import checks
 from vqtorch.bitstream import container
 from vqtorch.cli import batch, options, terminal, warm_up
-from vqtorch.codecs import DEFAULT, KINDS, SCALES, codec_at
+from vqtorch.codecs import DEFAULT, SCALES, codec_at
 from vqtorch.errors import Error
-from vqtorch.io import files
+from vqtorch.io import files, kinds, outputs
+from vqtorch.io.sources import Entry
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
 
 
@@ -28,6 +29,7 @@ def decode(
     max_frames: options.MaxFrames = MAX_FRAMES,
     force: options.Force = False,
     metadata: Annotated[bool, typer.Option(help="Write the EXIF and XMP that a file has.")] = True,
+    skip_existing: options.SkipExisting = False,
 ) -> None:
     """Decode .vq files.
 
@@ -37,38 +39,42 @@ def decode(
     with options.usage():
         checks.one_of(scale, "scale", SCALES)
     batch.check_size(inputs, max_pixels, _claimed_size)
-    found = batch.sources(inputs, output, is_vq, ".vq files")
-    clips = {item.path for item in found if is_clip(item.path)}
+    existing = batch.Existing.of(force, skip_existing)
+    found = batch.find(inputs, output, wanted=kinds.is_coded, what=".vq files")
+    codecs = [codec_at(source.start()) for source in found.entries]
+    has_clips = "video" in codecs
     with options.usage():
-        if (scale != 1 or as_frames) and not clips:
+        if (scale != 1 or as_frames) and not has_clips:
             raise Error(f"--{'as-frames' if as_frames else 'scale'} is for clips")
-        if as_frames and files.is_standard_output(output):
+        if as_frames and outputs.is_standard_output(output):
             raise Error("--as-frames needs a folder, not standard output")
-        if deblock and all(item.path in clips for item in found):
+        if deblock and set(codecs) == {"video"}:
             raise Error("--deblock is for images")
-    if any(codec_at(files.start_of(item.path)) == "cpvq" for item in found):
+    if "cpvq" in codecs:
         warm_up.start_compiling_cpvq(encoding=False)
 
     from vqtorch.codecs import api, models
     from vqtorch.io import images
 
-    places = {name: options.device(device, name) for name in KINDS}
+    places = {name: options.device(device, name) for name in {codec or DEFAULT for codec in codecs}}
     if model is not None:
         models.load(model)  # a bad model is one error, not one for each file
 
-    def image(source: Path, destination: Path) -> str:
-        where = places[codec_at(files.start_of(source)) or DEFAULT]
+    def image(source: Entry, destination: Path) -> str:
+        where = places[codec_at(source.start()) or DEFAULT]
         picture = api.decode_picture(source, model, where, max_pixels, deblock)
         known = picture.metadata if metadata else picture.metadata.without_records()
         images.write_picture(picture._replace(metadata=known), destination)
         return f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
 
-    def clip(source: Path, destination: Path) -> str:
+    def clip(source: Entry, destination: Path) -> str:
         from vqtorch.codecs.video.api import decode_clip
 
-        with terminal.counting(len(found) == 1) as count:
+        if not source.is_on_disk:
+            raise Error(f"{source}: a clip must be taken out of its archive first")
+        with terminal.counting(len(found.entries) == 1) as count:
             frames = decode_clip(
-                source,
+                source.path,
                 destination,
                 scale=scale,
                 as_frames=as_frames,
@@ -80,16 +86,21 @@ def decode(
             )
         return f"{frames} frames"
 
-    def work(source: Path, destination: Path) -> tuple[Path, str]:
-        return destination, (clip if source in clips else image)(source, destination)
+    def work(source: Entry, destination: Path) -> tuple[Path, str]:
+        return destination, (clip if _is_clip(source) else image)(source, destination)
+
+    def target_of_clip(target: Path) -> Path:
+        if as_frames:
+            return Path(output) if len(found.entries) == 1 else target.with_suffix("")
+        return target if target == Path(output) else target.with_suffix(".y4m")
 
     plan = batch.plan(inputs, found, output, ".png")
-    for source, target in plan.items():
-        if as_frames and source in clips:
-            plan[source] = Path(output) if len(plan) == 1 else target.with_suffix("")
-        elif target != Path(output) and source in clips:
-            plan[source] = target.with_suffix(".y4m")
-    batch.convert(plan, force, "decoding", work, as_frames, None if clips else _claimed_size)
+    tasks = [
+        task._replace(target=target_of_clip(task.target)) if codec == "video" else task
+        for task, codec in zip(plan.tasks, codecs, strict=True)
+    ]
+    size_of = None if has_clips else _claimed_size
+    batch.convert(plan._replace(tasks=tasks), existing, "decoding", work, as_frames, size_of)
 
 
 def _claimed_size(path: Path) -> tuple[int, int] | None:
@@ -100,9 +111,5 @@ def _claimed_size(path: Path) -> tuple[int, int] | None:
     return file.width, file.height
 
 
-def is_vq(path: Path) -> bool:
-    return path.suffix.lower() == ".vq" or files.start_of(path).startswith(container.MAGIC)
-
-
-def is_clip(path: Path) -> bool:
-    return container.holds_clip(files.start_of(path))
+def _is_clip(source: Entry) -> bool:
+    return container.holds_clip(source.start())

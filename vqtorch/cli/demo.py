@@ -5,7 +5,7 @@ import typer
 
 from vqtorch.cli import decode, encode, evaluate, options, terminal, train
 from vqtorch.errors import Error
-from vqtorch.io import files
+from vqtorch.io import outputs
 
 # Photographs inside scikit-image's package, so that nothing is downloaded.
 PHOTOGRAPHS = {
@@ -30,10 +30,10 @@ def demo(
     from vqtorch.io import images
 
     model, logs, report = output / "demo.safetensors", output / "logs", output / "report.html"
-    files.check_free(model, force)
+    outputs.check_free(model, force)
     for part, names in PHOTOGRAPHS.items():
         for name in names.split():
-            files.check_free(path := output / part / f"{name}.png", force)
+            outputs.check_free(path := output / part / f"{name}.png", force)
             images.write_picture(images.as_picture(getattr(data, name)()), path)
     for run in ("train", "eval") if force else ():
         for stale in (logs / run).rglob("events.out.tfevents.*"):

@@ -1,3 +1,4 @@
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,8 @@ from vqtorch import checks, codecs
 from vqtorch.cli import batch, options, terminal, warm_up
 from vqtorch.codecs.rate import Target
 from vqtorch.errors import Error, collecting_notices, naming, notify
-from vqtorch.io import files, kinds
+from vqtorch.io import kinds, outputs
+from vqtorch.io.sources import Entry
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS
 from vqtorch.motion import KEY_INTERVAL, METHODS
 
@@ -78,13 +80,16 @@ def encode(
     force: options.Force = False,
     span: options.Range = None,
     metadata: options.KeepMetadata = False,
+    skip_existing: options.SkipExisting = False,
+    column: options.Column = None,
 ) -> None:
     """Compress images or clips to .vq files.
 
     Of a folder, the images are taken. With --codec video its clips are taken instead; if it has no
     clip, its images are the frames of one.
 
-    With --lossless, --bits is each file's own depth unless you give it.
+    With --lossless, --bits is each file's own depth unless you give it. A file whose numbers cannot
+    be kept is refused; with --bits or --range it is coded as it is read.
     """
     with options.usage():
         target = Target(bpp, psnr, size, quality)
@@ -96,7 +101,10 @@ def encode(
             checks.one_of(codec, "codec", codecs.KINDS)
     batch.not_media(output, "a .vq file")
     batch.check_size(inputs, max_pixels)
-    reading = options.reading(max_pixels, span, metadata, bits or (None if lossless else 8))
+    reading = options.reading(
+        max_pixels, span, metadata, bits or (None if lossless else 8), lossless
+    )
+    existing = batch.Existing.of(force, skip_existing)
     if codec == "cpvq" or (codec is None and model is None and not _names_a_clip(inputs)):
         warm_up.start_compiling_cpvq(encoding=True)
 
@@ -106,14 +114,19 @@ def encode(
     sides = options.frame_size(frame_size)
     if model is not None:
         codec = models.for_encoding(codec, model).name  # a bad model is one error
-    found = clips.find(inputs) if codec == "video" else batch.sources(inputs, output, _is_still)
+    if codec == "video":
+        found = clips.find(inputs)
+    else:
+        found = batch.find(inputs, output, column, _is_still, earlier=".vq")
     plan = batch.plan(inputs, found, output, ".vq")
+    paths = {source.path for source in found.entries if source.is_on_disk}
     as_clips = {
         path
-        for path in plan
+        for path in paths
         if codec == "video" or kinds.is_clip(path) or kinds.is_raw(path, sides is not None)
     }
-    codec = codec or ("video" if as_clips == plan.keys() else None)
+    are_all_clips = 0 < len(as_clips) == len(found.entries)
+    codec = codec or ("video" if are_all_clips else None)
     where = options.device(device, codec or codecs.DEFAULT)
     loaded = models.for_encoding(codec, model, where)
     switches = options.switches(
@@ -129,25 +142,28 @@ def encode(
             video.estimator(**search)
         elif of_clips:
             raise Error(f"--{next(iter(of_clips)).replace('_', '-')} is for clips")
-        if (span or metadata) and as_clips == plan.keys():
+        if (span or metadata) and are_all_clips:
             raise Error(f"--{'range' if span else 'metadata'} is for images")
-        if sides and not any(kinds.is_raw(path, sized=True) for path in plan):
+        if sides and not any(kinds.is_raw(path, sized=True) for path in paths):
             raise Error("--frame-size is for raw YUV")
 
-    def image(source: Path, destination: Path) -> str:
+    def image(source: Entry, destination: Path) -> str:
         pixels, known = images.read_picture(source, reading)
         picture = images.Picture(pixels.to(where), known)
         with naming(source), collecting_notices() as notices:
             data, reached = api.encode_picture(picture, loaded, target, switches)
         for notice in notices:
             notify(f"{source}: {notice}")
-        files.write_atomically(destination, data)
-        return f"{len(data)} bytes, {len(data) * 8 / pixels[0].numel():.3f} bpp, {reached:.2f} dB"
+        outputs.write_atomically(destination, data)
+        fidelity = f"{reached:.2f} dB"
+        if reached == math.inf and known.is_converted:
+            fidelity = "exact as it was read"
+        return f"{len(data)} bytes, {len(data) * 8 / pixels[0].numel():.3f} bpp, {fidelity}"
 
     def clip(source: Path, destination: Path) -> str:
         if codec not in (None, "video"):
             raise Error(f"{source}: it is a clip, and {codec} codes images")
-        with terminal.counting(len(found) == 1) as count:
+        with terminal.counting(len(plan.tasks) == 1) as count:
             done = video.encode_clip(
                 source,
                 destination,
@@ -161,20 +177,24 @@ def encode(
             )
         return f"{done.frames} frames, {done.size} bytes, {done.bpp:.3f} bpp, {done.psnr:.2f} dB"
 
-    def work(source: Path, destination: Path) -> tuple[Path, str]:
-        return destination, (clip if source in as_clips else image)(source, destination)
+    def work(source: Entry, destination: Path) -> tuple[Path, str]:
+        if source.path in as_clips:
+            return destination, clip(source.path, destination)
+        return destination, image(source, destination)
 
-    batch.convert(plan, force, "encoding", work, size_of=None if as_clips else kinds.claimed_size)
+    size_of = None if as_clips else kinds.claimed_size
+    batch.convert(plan, existing, "encoding", work, size_of=size_of)
 
 
 def _names_a_clip(inputs: list[str]) -> bool:
     return any(kinds.is_clip(path) or kinds.is_raw(path, sized=False) for path in map(Path, inputs))
 
 
-def _is_still(path: Path) -> bool:
-    if kinds.is_clip(path):
-        notify(f"{path}: a clip, which is passed over; --codec video takes a folder's clips")
-    return kinds.is_image(path)
+def _is_still(name: str, start: bytes) -> bool:
+    is_image = kinds.looks_like_image(name, start)
+    if not is_image and kinds.looks_like_clip(name, start):
+        notify(f"{name}: a clip, which is passed over; --codec video takes a folder's clips")
+    return is_image
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import typer
 from vqtorch import checks, codecs, deblocking
 from vqtorch.cli import batch, options
 from vqtorch.errors import Error, naming, notify
+from vqtorch.io.sources import Entry
 from vqtorch.limits import MAX_FRAMES
 from vqtorch.motion import METHODS as SEARCHES
 from vqtorch.palette import METHODS
@@ -15,7 +16,7 @@ from vqtorch.palette import METHODS
 if TYPE_CHECKING:
     import torch
 
-Data = Annotated[list[str], options.source("DATA", "Files, folders or globs.")]
+Data = Annotated[list[str], options.source("DATA", "Files, folders, globs or archives.")]
 
 
 def _methods(names: Sequence[str]) -> Any:
@@ -259,14 +260,16 @@ def motion(
 
     size, steps = options.frame_size(frame_size), sorted(set(subpel or [1]))
     with options.usage():
+        if request.column is not None:
+            raise Error("--column is for sets of images")
         names = dict.fromkeys([*(method or SEARCHES), "difference"])
         field = [Searcher(name, steps, block, radius, overlap) for name in names]
     where = _device(request, "motion")
     comparison = MotionComparison(field, where, request.pictures)
 
-    def work(part: MotionComparison, path: Path, name: str) -> None:
-        with naming(path):
-            frames = clips.Clip(path, size, None, request.max_pixels, max_frames)
+    def work(part: MotionComparison, source: Entry, name: str) -> None:
+        with naming(source):
+            frames = clips.Clip(source.path, size, None, request.max_pixels, max_frames)
             part.add_clip(name, frames, lambda *_: None)
 
     measuring.on_files(comparison, clips.find(data), work, request)

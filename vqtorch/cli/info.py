@@ -5,7 +5,6 @@ from typing import Annotated, Any
 from vqtorch import codecs
 from vqtorch.bitstream import container
 from vqtorch.cli import options, terminal
-from vqtorch.cli.decode import is_vq
 from vqtorch.errors import FormatError, ModelError, naming, notify
 from vqtorch.io import kinds
 from vqtorch.limits import MAX_PIXELS, within
@@ -22,7 +21,7 @@ def info(
             start = stream.read(9)
         if container.holds_clip(start):
             facts = _describe_clip(file)
-        elif is_vq(file):
+        elif kinds.is_coded(file.name, start):
             facts = _describe_image(file.read_bytes(), model)
         elif start[8:] == b"{":
             facts = _describe_checkpoint(file)
@@ -71,7 +70,7 @@ def _describe_image(data: bytes, model: Path | None) -> dict[str, Any]:
     from vqtorch.bitstream import chunks
     from vqtorch.codecs import api
 
-    for check in (chunks.check_known, chunks.alpha, chunks.metadata):
+    for check in (chunks.check_known, chunks.alpha, chunks.metadata, chunks.outliers):
         check(file)
     facts["bits"] = chunks.bits(file)
     try:

@@ -14,7 +14,7 @@ from vqtorch import interrupts
 from vqtorch.cli import options, processes, terminal
 from vqtorch.codebooks.quantizer import ONE_READ
 from vqtorch.errors import Error, notify
-from vqtorch.io import checkpoints, files, provenance
+from vqtorch.io import checkpoints, outputs, provenance
 from vqtorch.io.datasets import ImageStream
 from vqtorch.io.snapshots import Snapshots
 from vqtorch.training import Callback, Progress, Run
@@ -41,10 +41,10 @@ def training(
         device = processes.own(options.device(request.device, f"train {kind}"))
         group = stack.enter_context(processes.joined(device))
         if group.rank == 0:
-            files.check_free(request.output, request.force)
+            outputs.check_free(request.output, request.force)
         images, signature = None, "none"
         if sources:
-            images = ImageStream(sources, device, request.workers, group, reading)
+            images = ImageStream(sources, device, request.workers, group, reading, request.column)
             signature = images.signature()
         identity = {"kind": kind, **settings, "seed": request.seed}
         identity |= {
@@ -53,7 +53,7 @@ def training(
             "range": request.span,
             "bits": bits,
         }
-        interval = math.inf if files.is_stream(request.output) else request.save_every
+        interval = math.inf if outputs.is_stream(request.output) else request.save_every
         snapshots = Snapshots(request.output, identity, interval)
         state = group.broadcast_object(_state(snapshots, request) if group.rank == 0 else None)
 
@@ -69,9 +69,19 @@ def training(
         )
 
     if group.rank == 0:
-        checkpoints.save(checkpoint, request.output)
+        _save(checkpoint, request.output)
         snapshots.path.unlink(missing_ok=True)
         _announce(request.output, checkpoint)
+
+
+def _save(checkpoint: checkpoints.Checkpoint, path: Path) -> None:
+    """Hours of training are not thrown away because another program has taken the name."""
+    try:
+        checkpoints.save(checkpoint, path)
+    except outputs.Taken as error:
+        other = path.with_stem(f"{path.stem}-{checkpoint.fingerprint}")
+        checkpoints.save(checkpoint, other)
+        raise Error(f"{error}. This model is in {other}") from error
 
 
 def _point_to(snapshots: Snapshots) -> None:

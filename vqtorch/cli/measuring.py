@@ -5,7 +5,6 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -18,13 +17,14 @@ from vqtorch.errors import naming
 from vqtorch.evaluation import board, journal
 from vqtorch.evaluation.comparison import Comparison, Findings
 from vqtorch.evaluation.report import render
-from vqtorch.io import files, images, kinds, sources
+from vqtorch.io import ahead, images, outputs, sources
+from vqtorch.io.sources import Entry, Listing
 from vqtorch.transforms.colour import split_alpha, to_grey
 
 PIXELS_AT_ONCE = 1 << 25  # over all the threads; coding a picture takes about 60 bytes a pixel
 PATIENCE = timedelta(days=7)  # the processes meet only at the end
 
-Work = Callable[[Any, Path, str], None]  # adds a file, under a name, to a comparison
+Work = Callable[[Any, Entry, str], None]  # adds a file, under a name, to a comparison
 
 
 def on_images(
@@ -37,33 +37,38 @@ def on_images(
 ) -> None:
     reading, budget = options.reading(request.max_pixels, span, bits=bits), _Budget(PIXELS_AT_ONCE)
 
-    def work(part: Comparison[Any], path: Path, name: str) -> None:
-        image = split_alpha(images.read_picture(path, reading).pixels)[0]
-        with naming(path), budget.taken(image[0].numel()):
+    def work(part: Comparison[Any], source: Entry, name: str) -> None:
+        image = split_alpha(images.read_picture(source, reading).pixels)[0]
+        with naming(source), budget.taken(image[0].numel()):
             part.add(name, to_grey(image) if grey else image)
 
-    on_files(comparison, files.find(data, kinds.is_image, "images"), work, request)
+    found = sources.find(data, column=request.column)
+    if request.column is None:
+        sources.mention_columns(found.entries)
+    on_files(comparison, found, work, request)
 
 
 def on_files(
-    comparison: Comparison[Any], found: list[files.Found], work: Work, request: options.Evaluating
+    comparison: Comparison[Any], listing: Listing, work: Work, request: options.Evaluating
 ) -> None:
     """Each process measures its share, on all its cores. The first shows and writes the results."""
+    found, faults = listing
     names = _names(found)
 
-    def measure(place: int) -> Findings:
-        work(part := comparison.part(place), found[place].path, names[place])
+    def measure(place: int, source: Entry) -> Findings:
+        work(part := comparison.part(place), source, names[place])
         return part.findings()
 
     with processes.joined(torch.device("cpu"), PATIENCE) as group:
         folder = _journal_folder(found, request)
         kept = journal.Journal(folder, group.rank, request.resume) if folder else None
         comparison.journal = kept
-        if request.resume and kept and kept.files():  # any outputs are then this evaluation's own
-            request = replace(request, force=True)
         if group.rank == 0:
             check_outputs(comparison, request)
-        own = _on_threads(measure, range(group.rank, len(found), group.size), request.workers)
+            terminal.report(faults)
+        own = _on_threads(
+            measure, found, range(group.rank, len(found), group.size), request.workers
+        )
         shares = group.gather_objects((own, kept.recalled if kept else 0))
     if group.rank != 0:  # with an error code, torchrun would stop the first before it has written
         return
@@ -74,29 +79,29 @@ def on_files(
     if request.resume:
         terminal.say(f"resumed: {sum(recalled for _, recalled in shares):,} results were kept")
     write_outputs(comparison, request)
-    if len(measured) < len(found):
+    if faults or len(measured) < len(found):
         raise typer.Exit(1)
     if kept and not request.logdir:
         kept.remove()
 
 
-def _names(found: list[files.Found]) -> list[str]:
+def _names(found: list[Entry]) -> list[str]:
     """Short ones; but a path, where an earlier file has the name."""
     names: dict[str, None] = {}
     for item in found:
-        name = str(item.path if str(item.name) in names else item.name)
+        name = str(item if str(item.name) in names else item.name)
         names[f"{name} ({len(names) + 1})" if name in names else name] = None
     return list(names)
 
 
-def _journal_folder(found: list[files.Found], request: options.Evaluating) -> Path | None:
+def _journal_folder(found: list[Entry], request: options.Evaluating) -> Path | None:
     """Among the logs or else in the user's cache, so that a failure leaves nothing lying about."""
     if request.logdir:
         return request.logdir / "measured.resume"
-    report = None if request.report and files.is_stream(request.report) else request.report
+    report = None if request.report and outputs.is_stream(request.report) else request.report
     if not (report or request.resume):
         return None
-    paths = [report] if report else [item.path for item in found]
+    paths = [report] if report else list(dict.fromkeys(item.path for item in found))
     name = f"{journal.key([path.absolute() for path in paths])}.resume"
     try:
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vqtorch" / name
@@ -105,14 +110,22 @@ def _journal_folder(found: list[files.Found], request: options.Evaluating) -> Pa
 
 
 def _on_threads(
-    measure: Callable[[int], Findings], places: Sequence[int], workers: int | None
+    measure: Callable[[int, Entry], Findings],
+    entries: Sequence[Entry],
+    places: Sequence[int],
+    workers: int | None,
 ) -> dict[int, Findings]:
     threads = torch.get_num_threads()
-    cores = sources.cores() if processes.are_several() else threads  # torchrun sets that to 1
+    cores = ahead.cores() if processes.are_several() else threads  # torchrun sets that to 1
     workers = max(1, min(workers or cores, len(places)))
     found: dict[int, Findings] = {}
-    with parallel.working_ahead(measure, places, workers, cores) as result:
-        terminal.each(places, "evaluating", lambda place: found.update({place: result(place)}))
+    tasks = zip(places, sources.fetched(entries[place] for place in places), strict=True)
+
+    def work(task: tuple[int, Entry]) -> None:
+        found[task[0]] = measure(*task)
+
+    with parallel.sharing(work, tasks, workers, cores) as steps:
+        terminal.each(steps, len(places), "evaluating")
     return found
 
 
@@ -145,7 +158,8 @@ def check_outputs(comparison: Comparison[Any], request: options.Measuring) -> No
         batch.not_media(request.report, "an HTML report")
         paths.append(request.report)
     for path in paths:
-        files.check_free(path, request.force)
+        is_own = comparison.journal is not None and comparison.journal.has_written(path)
+        outputs.check_free(path, request.force or is_own)
 
 
 def write_outputs(comparison: Comparison[Any], request: options.Measuring) -> None:
@@ -155,10 +169,16 @@ def write_outputs(comparison: Comparison[Any], request: options.Measuring) -> No
         print(json.dumps(comparison.results(), indent=2))
     else:
         terminal.show_table(comparison.summary())
+
+    def write(path: Path, data: bytes) -> None:
+        if comparison.journal is not None:
+            comparison.journal.note_output(data)
+        outputs.write_atomically(path, data)
+
     if request.report:
-        files.write_atomically(request.report, render(comparison.document()))
+        write(request.report, render(comparison.document()))
     if request.logdir:
         comparison.log(request.logdir)
         paths = _result_files(comparison, request.logdir)
         for path, result in zip(paths, comparison.results(), strict=True):
-            files.write_atomically(path, json.dumps(result, indent=2).encode())
+            write(path, json.dumps(result, indent=2).encode())

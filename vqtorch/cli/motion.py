@@ -6,7 +6,7 @@ import typer
 from vqtorch import checks
 from vqtorch.cli import batch, options, terminal
 from vqtorch.errors import Error, naming
-from vqtorch.io import files
+from vqtorch.io import outputs
 from vqtorch.limits import MAX_FRAMES
 
 if TYPE_CHECKING:
@@ -57,9 +57,9 @@ def motion(
         def done(number: int, field: "Tensor") -> None:
             count(number)
             if output is not None:
-                files.check_free(path := output / f"{number:06}.{form}", request.force)
+                outputs.check_free(path := output / f"{number:06}.{form}", request.force)
                 data = fields.to_npy(field) if form == "npy" else fields.to_flo(field, block, *size)
-                files.write_atomically(path, data)
+                outputs.write_atomically(path, data)
 
         with naming(clip):
             comparison.add_clip(clip.name, frames, done)

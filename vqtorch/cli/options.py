@@ -47,7 +47,9 @@ def destination(*flags: str, metavar: str, help: str) -> Any:
     return typer.Option(*flags, metavar=metavar, help=help, callback=streams.output)
 
 
-Inputs = Annotated[list[str], source("IN", "Files, folders, globs, or - for standard input.")]
+Inputs = Annotated[
+    list[str], source("IN", "Files, folders, globs, archives, or - for standard input.")
+]
 Output = Annotated[
     str,
     destination(
@@ -58,6 +60,16 @@ Output = Annotated[
     ),
 ]
 Force = Annotated[bool, typer.Option("--force", "-f", help="Replace outputs that exist.")]
+SkipExisting = Annotated[
+    bool, typer.Option("--skip-existing", help="Keep outputs that exist, and do only the others.")
+]
+Column = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="Of samples with several images, take this one: png of 1.png and 1.seg.png.",
+    ),
+]
 Device = Annotated[
     str | None,
     typer.Option(help="Where to work: cpu, cuda or cuda:N. [default: what suits the job]"),
@@ -100,7 +112,10 @@ FastDecode = Annotated[
         "--fast-decode", help="For cpvq: do without the post-filter, for quicker decoding."
     ),
 ]
-Lossless = Annotated[bool, typer.Option("--lossless", help="For cpvq: keep every pixel exactly.")]
+Lossless = Annotated[
+    bool,
+    typer.Option("--lossless", help="For cpvq: keep the file's numbers exactly, or refuse it."),
+]
 Alpha = Annotated[
     str | None,
     typer.Option(
@@ -155,6 +170,7 @@ class Training:
     max_pixels: MaxPixels = MAX_PIXELS
     force: Force = False
     span: Range = None
+    column: Column = None
 
 
 @dataclass(frozen=True)
@@ -186,6 +202,7 @@ class Evaluating(Measuring):
         int | None,
         typer.Option(min=1, help="How many files to measure at once. [default: one for each core]"),
     ] = None
+    column: Column = None
 
 
 def unbundled(command: Callable[..., None]) -> Callable[..., None]:
@@ -228,15 +245,19 @@ def _options_of(bundle: type) -> list[inspect.Parameter]:
 
 
 def reading(
-    max_pixels: int, span: str | None, metadata: bool = False, bits: int | None = 8
+    max_pixels: int,
+    span: str | None,
+    metadata: bool = False,
+    bits: int | None = 8,
+    exact: bool = False,
 ) -> Reading:
-    """From `--max-pixels`, `--range`, `--metadata` and `--bits`."""
+    """From `--max-pixels`, `--range`, `--metadata`, `--bits` and `--lossless`."""
     from vqtorch.io.samples import Reading
 
     with usage():
         try:
             ends: Any = span if span in (None, "auto") else tuple(map(float, str(span).split(":")))
-            return Reading(max_pixels, ends, metadata, bits)
+            return Reading(max_pixels, ends, metadata, bits, exact)
         except (ValueError, Error):
             raise Error(f"--range must be auto or like 0:4095, not {span!r}") from None
 

@@ -7,7 +7,8 @@ import typer
 
 from vqtorch.cli import batch, options
 from vqtorch.errors import Error, collecting_notices, naming, notify
-from vqtorch.io import files
+from vqtorch.io import files, outputs, sources
+from vqtorch.io.sources import Entry
 from vqtorch.limits import MAX_PIXELS, MOST_COLORS
 from vqtorch.palette import METHODS
 
@@ -56,10 +57,13 @@ def palette(
     force: options.Force = False,
     span: options.Range = None,
     metadata: options.KeepMetadata = False,
+    skip_existing: options.SkipExisting = False,
+    column: options.Column = None,
 ) -> None:
     """Reduce images to a palette, and write indexed PNG or GIF."""
     batch.check_size(inputs, max_pixels)
     reading = options.reading(max_pixels, span, metadata)
+    existing = batch.Existing.of(force, skip_existing)
 
     from vqtorch.io import images, palettes
     from vqtorch.palette.api import Choices, as_colours
@@ -68,32 +72,31 @@ def palette(
     with options.usage():
         choices = Choices(colors, method, dither, masking, as_colours(pin), fixed)
     gif = gif or output.lower().endswith(".gif")
-    found = batch.sources(inputs, output)
+    found = batch.find(inputs, output, column)
     plan = batch.plan(inputs, found, output, ".gif" if gif else ".png")
     if save_palette:
         with options.usage():
-            if files.real(save_palette) in {
-                files.real(path) for pair in plan.items() for path in pair
-            }:
+            paths = (path for source, target in plan.tasks for path in (source.path, target))
+            if files.real(save_palette) in map(files.real, paths):
                 raise Error(f"{save_palette}: is one of the images; give the palette its own name")
-        files.check_free(save_palette, force)
+        outputs.check_free(save_palette, force or skip_existing)
 
-    def read(path: Path) -> "Picture":
-        return _storable(path, images.read_picture(path, reading), gif)
+    def read(source: Entry) -> "Picture":
+        return _storable(str(source), images.read_picture(source, reading), gif)
 
     def readable() -> Iterator["Tensor"]:
         """A bad file is reported, and any notice given, when its turn comes."""
-        for item in found:
+        for source in sources.fetched(found.entries):
             try:
                 with collecting_notices():
-                    pixels = read(item.path).pixels
+                    pixels = read(source).pixels
             except Error:
                 continue
             yield pixels.to(where)
 
     common = choices.palette_for(readable()) if shared or save_palette else None
 
-    def work(source: Path, destination: Path) -> tuple[Path, str]:
+    def work(source: Entry, destination: Path) -> tuple[Path, str]:
         if destination.suffix.lower() not in ("", ".gif" if gif else ".png"):
             kind = "GIF" if gif else "PNG or GIF"
             raise Error(f"{destination}: the output is {kind}; name it so")
@@ -106,38 +109,40 @@ def palette(
             data = palettes.indexed(entries, index, "GIF" if gif else "PNG", known)
             original = source.read_bytes()
         if keep_if_larger and len(data) > len(original):
-            copy = _keep(source, original, destination, force)
+            copy = _keep(source, original, destination, existing)
             return copy, f"the original is kept, at {len(original)} bytes against {len(data)}"
-        files.write_atomically(destination, data)
+        outputs.write_atomically(destination, data)
         share = len(data) / len(original)
         return (
             destination,
             f"{len(entries)} colours, {len(data)} bytes, {share:.0%} of the original",
         )
 
-    if save_palette and common is not None:
+    if save_palette and common is not None and not (skip_existing and save_palette.is_file()):
         palettes.write(common, save_palette)
-    batch.convert(plan, force, "quantizing", work)
+    batch.convert(plan, existing, "quantizing", work)
 
 
-def _keep(source: Path, original: bytes, destination: Path, force: bool) -> Path:
-    copy = destination if files.is_stream(destination) else destination.with_suffix(source.suffix)
-    if files.real(copy) != files.real(source):
-        files.check_free(copy, force)
-        files.write_atomically(copy, original)
+def _keep(source: Entry, original: bytes, destination: Path, existing: batch.Existing) -> Path:
+    is_stream = outputs.is_stream(destination)
+    copy = destination if is_stream else destination.with_suffix(source.name.suffix)
+    is_done = existing.skip and not is_stream and copy.is_file()
+    if files.real(copy) != files.real(source.path) and not is_done:
+        existing.check(copy, source.path)
+        outputs.write_atomically(copy, original)
     return copy
 
 
-def _storable(path: Path, picture: "Picture", gif: bool) -> "Picture":
+def _storable(name: str, picture: "Picture", gif: bool) -> "Picture":
     """Leave out, with a notice, what the output cannot hold."""
     from vqtorch.io.metadata import say_lost
 
     pixels, known = picture
     if gif and len(pixels) % 2 == 0 and (pixels[-1] % 255).any():
-        notify(f"{path}: GIF has no partial transparency; alpha is cut at a half")
+        notify(f"{name}: GIF has no partial transparency; alpha is cut at a half")
         pixels[-1] = 255 * (pixels[-1] >= 128)
     held = set() if gif else set(known.stated())
     if known.profile and known.profile[16:20] == b"GRAY":  # a palette is RGB
         held.discard("profile")
-    say_lost(known.beyond(held), path)
+    say_lost(known.beyond(held), name)
     return picture._replace(metadata=known if "profile" in held else replace(known, profile=None))

@@ -1,45 +1,26 @@
 """Share whole files among threads, which keeps more cores busy than sharing each file's loops."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
-from vqtorch.errors import collecting_notices, notify
+from vqtorch.io.ahead import working_ahead
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 @contextmanager
-def working_ahead(
-    work: Callable[[Item], Result], items: Sequence[Item], workers: int, cores: int
-) -> Iterator[Callable[[Item], Result]]:
-    """Start on the items, in order. The function that it gives waits for one's result.
-
-    An item's notices, and its error, come when its result is asked for.
-    """
+def sharing(
+    work: Callable[[Item], Result], items: Iterable[Item], workers: int, cores: int
+) -> Iterator[Iterator[Callable[[], Result]]]:
+    """As `working_ahead`, with torch's threads shared among the workers."""
     import torch
 
-    notices: dict[Item, list[str]] = {}
-
-    def quietly(item: Item) -> Result:
-        with collecting_notices() as notices[item]:
-            return work(item)
-
-    def result(item: Item) -> Result:
-        try:
-            return futures.pop(item).result()
-        finally:
-            for notice in notices.pop(item, ()):
-                notify(notice)
-
     threads = torch.get_num_threads()
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="vqtorch-worker")
     torch.set_num_threads(max(1, cores // workers))
     try:
-        futures = {item: pool.submit(quietly, item) for item in items if workers > 1}
-        yield result if workers > 1 else work
+        with closing(working_ahead(work, items, workers if workers > 1 else 0)) as results:
+            yield results
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
         torch.set_num_threads(threads)

@@ -15,7 +15,7 @@ import typer
 from vqtorch import interrupts
 from vqtorch.cli import terminal
 from vqtorch.errors import naming
-from vqtorch.io import files
+from vqtorch.io import outputs
 
 DASH = "-"
 _STANDARD_INPUT = (DASH, "/dev/stdin")
@@ -64,8 +64,8 @@ def output(context: typer.Context, given: Any) -> Any:
     if str(given) == DASH:
         if sys.stdout and sys.stdout.isatty():
             raise typer.BadParameter("- is standard output, which is a terminal; redirect it")
-        given = type(given)(files.STANDARD_OUTPUT)
-    if files.is_standard_output(given):
+        given = type(given)(outputs.STANDARD_OUTPUT)
+    if outputs.is_standard_output(given):
         if sys.stdout is None:
             raise typer.BadParameter("standard output is closed")
         if isinstance(sys.stdout, _DataOnly):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from vqtorch import interrupts
 from vqtorch.errors import Error, Notice
@@ -17,9 +17,8 @@ if TYPE_CHECKING:
     import rich.progress
 
     from vqtorch.evaluation.document import Table
+    from vqtorch.io.sources import Fault
     from vqtorch.training import Progress
-
-Item = TypeVar("Item")
 
 SECONDS_BETWEEN_LINES = 10  # on the reading, where there is no terminal
 
@@ -98,19 +97,24 @@ def _bars(wanted: bool = True) -> Iterator[rich.progress.Progress]:
         yield bars
 
 
-def each(items: Sequence[Item], doing: str, work: Callable[[Item], object]) -> int:
-    """Work through a batch under a progress bar. Bad items are reported, and counted in return."""
+def each(steps: Iterable[Callable[[], object]], count: int, doing: str) -> int:
+    """Take a batch's steps under a progress bar. Bad ones are reported, and counted in return."""
     failures = 0
-    with _bars(len(items) > 1) as bars:
-        task = bars.add_task(doing, total=len(items), figures="")
-        for item in items:
+    with _bars(count > 1) as bars:
+        task = bars.add_task(doing, total=count, figures="")
+        for step in steps:
             try:
-                work(item)
+                step()
             except Error as error:
                 say(f"error: {error}")
                 failures += 1
             bars.advance(task)
     return failures
+
+
+def report(faults: Iterable[Fault]) -> None:
+    for fault in faults:
+        say(f"error: {fault.message}")
 
 
 @contextmanager

@@ -14,9 +14,9 @@ from vqtorch.deblocking.settings import Settings as DeblockSettings
 
 _TRAINERS = {"codebook": "vqtorch.codebooks.training", "deblock": "vqtorch.deblocking.training"}
 
-Data = Annotated[list[str], options.source("DATA", "Images, folders, globs or tar shards.")]
+Data = Annotated[list[str], options.source("DATA", "Images, folders, globs or archives.")]
 OptionalData = Annotated[
-    list[str] | None, options.source("DATA", "Images, folders, globs or tar shards, if any.")
+    list[str] | None, options.source("DATA", "Images, folders, globs or archives, if any.")
 ]
 
 

@@ -79,7 +79,8 @@ class ImageBlocks(Blocks):
     """Every square block of a set of images, streamed as batches of vectors [N, D] for `fit`.
 
     Args:
-        images: Files, folders, globs or tar shards, or an indexed data set such as torchvision's.
+        images: Files, folders, globs or archives; an array of images; or a data set, such as
+            torchvision's or Hugging Face's.
         block: The side of a block. A vector holds the block's pixels row by row.
         rgb: Give the red, the green and the blue block in turn, in place of one grey block.
         remove_mean: Subtract each vector's own mean from it.
@@ -89,6 +90,8 @@ class ImageBlocks(Blocks):
         range: Which stored values become black and white, as in `read_image`.
         group: A torch.distributed group. Each of its processes gets its share of the images.
         bits: The depth to read at, from 8 to 16. The values run from 0 to 2^bits − 1.
+        column: Which image to take of samples that have several: a key of a data set's items, or
+            "png" of the files `1.png` and `1.seg.png`.
     """
 
     def __init__(
@@ -104,8 +107,10 @@ class ImageBlocks(Blocks):
         range: Range = None,
         group: dist.ProcessGroup | None = None,
         bits: int = 8,
+        column: str | None = None,
     ) -> None:
         reading = Reading(max_pixels, range, bits=checks.whole_number(bits, "bits", *DEPTHS))
-        stream = ImageStream(images, devices.checked(device), workers, ProcessGroup(group), reading)
+        where, processes = devices.checked(device), ProcessGroup(group)
+        stream = ImageStream(images, where, workers, processes, reading, column)
         side = checks.whole_number(block, "block")
         super().__init__(stream, Blocking(side, bool(rgb), bool(remove_mean)))

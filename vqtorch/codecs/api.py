@@ -17,7 +17,7 @@ from vqtorch import checks, codecs
 from vqtorch.bitstream import chunks
 from vqtorch.bitstream.container import FIRST_VERSION, Container
 from vqtorch.boundary import public
-from vqtorch.codecs import models
+from vqtorch.codecs import models, outliers
 from vqtorch.codecs.rate import Estimators, Target, Trial
 from vqtorch.depth import peak_of, stored_type, working_type
 from vqtorch.errors import Error, naming, notify
@@ -25,6 +25,7 @@ from vqtorch.io.files import PathLike
 from vqtorch.io.images import ImageLike, Picture, as_picture, is_uint16
 from vqtorch.io.metadata import Metadata
 from vqtorch.io.samples import Range, Reading
+from vqtorch.io.sources import Entry
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS, check_pixels
 from vqtorch.transforms.colour import split_alpha
@@ -104,7 +105,8 @@ def encode(
         range: Which stored values become black and white, as in `read_image`.
         metadata: Also keep the image's EXIF and XMP.
         bits: For `cpvq`, the depth to code at, from 8 to 16, which also sets the peak of the PSNR.
-            By default it is 16 for uint16, a file's own if `lossless`, and otherwise 8.
+            By default it is 16 for uint16, a file's own if `lossless`, and otherwise 8. A file
+            whose numbers `lossless` cannot keep is refused, unless `bits` or `range` is given.
         options: The codec's own. `cpvq` has `effort`, from 1 to 5 and by default 3;
             `tune`, which is "psnr" (the default) for the least error or "perceptual" for the best
             looks; `fast_decode=True`, for a file that needs no post-filter; `lossless=True`; and
@@ -117,7 +119,8 @@ def encode(
     target = Target(bpp, psnr, size, quality)
     if bits is None and not (options.get("lossless") or is_uint16(image)):
         bits = 8
-    picture = as_picture(image, batch=True, reading=Reading(max_pixels, range, metadata, bits))
+    reading = Reading(max_pixels, range, metadata, bits, exact=bool(options.get("lossless")))
+    picture = as_picture(image, batch=True, reading=reading)
     pixels = picture.pixels
     loaded = models.for_encoding(codec, model, pixels.device)
     if pixels.ndim == 3:
@@ -138,8 +141,17 @@ def encode_picture(
     if options.get("lossless"):
         target.refuse_for_lossless()
     encoder = _Encoder(picture.pixels[None], picture.metadata, loaded, options)
-    pixels = picture.pixels[0].numel()
-    return target.meet(lambda quality: encoder(quality)[0], pixels, encoder.estimators())
+
+    def lossless() -> Trial:
+        exact = {**options, "lossless": True, "alpha": codecs.ALPHA_MODES[0]}
+        return encode_picture(picture, loaded, Target(), exact)
+
+    return target.meet(
+        lambda quality: encoder(quality)[0],
+        picture.pixels[0].numel(),
+        encoder.estimators(),
+        lossless if "lossless" in loaded.options else None,
+    )
 
 
 def _batch_size(height: int, width: int) -> int:
@@ -168,9 +180,17 @@ class _Encoder:
         )
 
         in_payload = alphas is None or "alpha" in loaded.options
-        extras = (chunks.pack(None if in_payload else image[-1:], known) for image in images)
-        self._blanks = [replace(blank, chunks=extra) for extra in extras]
         coded = images if in_payload else self._colours
+        self._outliers: Sequence[chunks.Outliers | None] = [None] * len(images)
+        if known.bits > 8 and not options.get("lossless"):
+            usual, self._outliers = zip(
+                *(outliers.taken_out(one, self._peak) for one in self._colours), strict=True
+            )
+            coded = torch.cat([torch.stack(usual), images[:, self._colours.shape[1] :]], 1)
+        self._blanks = [
+            replace(blank, chunks=chunks.pack(None if in_payload else image[-1:], known, strays))
+            for image, strays in zip(images, self._outliers, strict=True)
+        ]
         self._encoder = loaded.codec.Encoder(coded, loaded.model, **options)
 
     @torch.inference_mode()
@@ -185,6 +205,8 @@ class _Encoder:
     def _psnr(self, n: int, decoded: Tensor) -> float:
         """Of the colours. With lossy alpha, those that it hides do not count."""
         original = self._colours[n]
+        if (strays := self._outliers[n]) is not None:
+            decoded = strays.put_into(decoded)
         if self._visible is not None:
             original, decoded = (x[:, self._visible[n, 0]] for x in (original, decoded))
         return decibels(squared_error(original, decoded) / max(original.numel(), 1), self._peak)
@@ -239,13 +261,15 @@ def decode(
 def decode_picture(
     data: object, model: PathLike | None, device: torch.device, max_pixels: int, deblock: bool
 ) -> Picture:
-    with naming(data) if isinstance(data, str | os.PathLike) else nullcontext():
+    with naming(data) if isinstance(data, str | os.PathLike | Entry) else nullcontext():
         file = _open(data, max_pixels)
         known = chunks.metadata(file)
         return Picture(_decode([file], model, device, deblock)[0], known)
 
 
 def _open(data: object, max_pixels: int) -> Container:
+    if isinstance(data, Entry):
+        return _open(data.read_bytes(), max_pixels)
     if isinstance(data, str | os.PathLike):
         with naming(data):
             return _open(checks.path(data, "data").read_bytes(), max_pixels)
@@ -266,6 +290,10 @@ def _decode(
     payloads, shape = list(map(_payload, files)), _coded_shape(files[0])
     with torch.inference_mode():  # codecs make many small calls, which this makes cheaper
         images = loaded.codec.decode(payloads, shape, loaded.model)
+    found = list(map(chunks.outliers, files))
+    if any(found):
+        pairs = zip(images, found, strict=True)
+        images = torch.stack([strays.put_into(one) if strays else one for one, strays in pairs])
     if deblock:
         images = torch.stack(list(map(partial(_deblocked, loaded), images, files)))
     if alphas:

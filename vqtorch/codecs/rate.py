@@ -61,11 +61,18 @@ class Target:
                 raise Error(f"{name} must be above 0, not {value}")
 
     def meet(
-        self, attempt: Callable[[float], Outcome], pixels: int, estimators: Estimators = ()
+        self,
+        attempt: Callable[[float], Outcome],
+        pixels: int,
+        estimators: Estimators = (),
+        lossless: Callable[[], Outcome] | None = None,
     ) -> Outcome:
-        """The file that comes closest, from below a size and from above a PSNR."""
+        """The file that comes closest, from below a size and from above a PSNR.
+
+        A PSNR that no quality reaches gets the `lossless` file, if the codec has one.
+        """
         if self.psnr is not None:
-            return _meet_psnr(attempt, estimators, self.psnr)
+            return _meet_psnr(attempt, estimators, self.psnr, lossless)
         if self.bpp is not None:
             budget = math.floor(self.bpp * pixels / 8)
             asked = f"{self.bpp:g} bpp"
@@ -111,11 +118,25 @@ def _meet_size(
     return best
 
 
-def _meet_psnr(attempt: Callable[[float], Outcome], estimators: Estimators, psnr: float) -> Outcome:
+def _meet_psnr(
+    attempt: Callable[[float], Outcome],
+    estimators: Estimators,
+    psnr: float,
+    lossless: Callable[[], Outcome] | None,
+) -> Outcome:
+    reached: dict[float, float] = {}  # by quality
+
+    def noted(quality: float) -> Outcome:
+        reached[quality] = (trial := attempt(quality)).psnr
+        return trial
+
     best = _search(
-        attempt, estimators, lambda trial: min(trial.psnr - psnr, 100), PSNR_SLOPE, PSNR_TOLERANCE
+        noted, estimators, lambda trial: min(trial.psnr - psnr, 100), PSNR_SLOPE, PSNR_TOLERANCE
     )
-    if not psnr <= best.psnr <= psnr + 1 and best.psnr != math.inf:
+    if best.psnr < psnr and lossless:
+        return lossless()
+    is_under_the_range = psnr + 1 < reached.get(0, -math.inf) < math.inf
+    if best.psnr < psnr or (is_under_the_range and best.psnr > psnr + 1):
         notify(f"{psnr:g} dB is out of reach; the nearest is {best.psnr:.2f} dB")
     return best
 

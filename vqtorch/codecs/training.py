@@ -12,7 +12,7 @@ from vqtorch import checks, codecs
 from vqtorch.boundary import public
 from vqtorch.distributed import ProcessGroup
 from vqtorch.errors import Error
-from vqtorch.io import checkpoints, files, provenance
+from vqtorch.io import checkpoints, outputs, provenance
 from vqtorch.io.datasets import ImageStream, Source
 from vqtorch.io.files import PathLike
 from vqtorch.io.samples import Range, Reading
@@ -35,6 +35,7 @@ def train_codec(
     max_pixels: int = MAX_PIXELS,
     range: Range = None,
     bits: int = 8,
+    column: str | None = None,
     callback: Callback | None = None,
     resume: Mapping[str, Tensor] | None = None,
     group: dist.ProcessGroup | None = None,
@@ -43,8 +44,9 @@ def train_codec(
     """Train a codec and write its checkpoint, ready for `encode(model=output)`.
 
     Args:
-        images: Files, folders, globs or tar shards, or an indexed data set such as torchvision's.
-            With None, `eapc` is designed from its statistical model.
+        images: Files, folders, globs or archives; an array of images; or a data set, such as
+            torchvision's or Hugging Face's. With None, `eapc` is designed from its statistical
+            model.
         output: The checkpoint to write. A file that is there is replaced.
         codec: "cpvq", "sofm", "eapc" or "video".
         seed: The same seed and images give the same model.
@@ -54,6 +56,8 @@ def train_codec(
         max_pixels: A larger image is skipped.
         range: Which stored values become black and white, as in `read_image`.
         bits: For `cpvq`, the depth to read the images at, from 8 to 16.
+        column: Which image to take of samples that have several: a key of a data set's items, or
+            "png" of the files `1.png` and `1.seg.png`.
         callback: A function that gets a `Progress` after each step.
         resume: The `state` of a `Progress`, to go on from there.
         group: A torch.distributed group. Every process passes all the images, and takes its own
@@ -73,14 +77,13 @@ def train_codec(
 
     run = Run(seed, callback, resume, ProcessGroup(group))
     if run.group.rank == 0:
-        files.check_free(output, force=True)
+        outputs.check_free(output, force=True)
     run.identify("settings", chosen)
     run.to(devices.checked(device))
     stream = None
     if images is not None:
-        stream = ImageStream(
-            images, run.device, workers, run.group, Reading(max_pixels, range, bits=bits)
-        )
+        reading = Reading(max_pixels, range, bits=bits)
+        stream = ImageStream(images, run.device, workers, run.group, reading, column)
     tensors = implementation.train(stream, chosen, run)
     checkpoint = provenance.checkpoint_of(codec, tensors, asdict(chosen), run, stream, credit)
     if run.group.rank == 0:

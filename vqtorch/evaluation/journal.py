@@ -29,6 +29,10 @@ def key(*facts: object) -> str:
     return hashlib.sha256(repr((vqtorch.__version__, *facts)).encode()).hexdigest()[:32]
 
 
+def _output_key(data: bytes) -> str:
+    return f"output {hashlib.sha256(data).hexdigest()}"
+
+
 class Journal:
     """A folder with a file of JSON lines for each process. Any thread may use it."""
 
@@ -66,6 +70,16 @@ class Journal:
                 self._path = None
                 if self._asked_for:
                     notify(f"{error}; it goes on, but cannot be resumed from here")
+
+    def note_output(self, data: bytes) -> None:
+        """Before it is written."""
+        self.keep(_output_key(data), True)
+
+    def has_written(self, path: Path) -> bool:
+        """Whether a file is an output of the run that is being resumed, as that left it."""
+        with suppress(OSError):
+            return path.is_file() and _output_key(path.read_bytes()) in self._records
+        return False
 
     def remove(self) -> None:
         with suppress(OSError):

@@ -17,7 +17,8 @@ from torch import Tensor
 from vqtorch import checks
 from vqtorch.errors import Error, ModelError, naming
 from vqtorch.io import kinds
-from vqtorch.io.files import PathLike, write_atomically
+from vqtorch.io.files import PathLike
+from vqtorch.io.outputs import write_atomically
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
 
 VERSION = 1

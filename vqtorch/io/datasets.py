@@ -1,6 +1,5 @@
 """Stream a set of training images, whole or a round's part of it, and count what was read."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -12,12 +11,12 @@ from torch.utils.data import Dataset
 from vqtorch import checks
 from vqtorch.distributed import ProcessGroup
 from vqtorch.errors import Error, notify
-from vqtorch.io import files, images, sources
+from vqtorch.io import files, images, shares
 from vqtorch.io.samples import Reading
-from vqtorch.io.sources import Loaded, Prepare
+from vqtorch.io.shares import Loaded, Prepare
 from vqtorch.training import Run
 
-Source = files.PathLike | Sequence[Any] | Dataset[Any]
+Source = files.PathLike | Iterable[Any] | Dataset[Any]
 
 
 class ImageStream:
@@ -34,6 +33,7 @@ class ImageStream:
         workers: int | None = None,
         group: ProcessGroup | None = None,
         reading: Reading = images.USUAL,
+        column: str | None = None,
     ) -> None:
         self.device, self.group = torch.device(device), group or ProcessGroup()
         self.bits = reading.bits or 8
@@ -42,15 +42,13 @@ class ImageStream:
         self._said: set[str] = set()
         if workers is not None:
             checks.whole_number(workers, "workers", 0)
-        source = [source] if _is_path(source) else source
-        if not hasattr(source, "__getitem__") or not hasattr(source, "__len__"):
-            raise Error(f"images are paths or an indexed data set, not {type(source).__name__}")
-        are_paths = isinstance(source, list | tuple) and all(map(_is_path, source))
-        kind = sources.Files if are_paths else sources.Indexed
-        self._source = kind(source, self.group, reading, workers)
+        if not isinstance(column, str | None):
+            raise Error(f"column must be text, not {type(column).__name__}")
+        self._source = shares.share_of(source, shares.Request(self.group, reading, workers, column))
         if not len(self):
             cause = "no images" if self.group.size == 1 else "fewer images than processes"
-            raise Error(next(iter(self._source.faults), f"there are {cause} to train on"))
+            faults = (fault.message for fault in self._source.faults)
+            raise Error(next(faults, f"there are {cause} to train on"))
 
     def __len__(self) -> int:
         return len(self._source)
@@ -76,7 +74,7 @@ class ImageStream:
         self._tally = torch.tensor([read, len(self) - read, pixels])
 
     def load(self, places: Sequence[int], prepare: Prepare) -> Iterator[Loaded]:
-        self._say(f"{fault}; the rest of it is skipped" for fault in self._source.faults)
+        self._say(f"{fault.message}; skipped" for fault in self._source.faults)
         for done, loaded in enumerate(self._source.load(places, prepare), 1):
             skipped = loaded.image is None
             self._say([f"{loaded.remarks[0]}; skipped"] if skipped else loaded.remarks)
@@ -110,9 +108,12 @@ class ImageStream:
             assert self._tally is not None
             tally = self.group.sum(self._tally.to(self.device))
         read, skipped, pixels = tally.tolist()
-        usable = int(self.group.sum(torch.tensor(len(self), device=self.device))) - skipped
+        unlisted = min(sum(fault.lost for fault in self._source.faults), 1 << 40)  # as claimed
+        own = torch.tensor([len(self), unlisted], device=self.device)
+        listed, lost = self.group.sum(own).tolist()
+        usable = listed - skipped
         some = {"images_read": read} if read < usable else {}
-        return {"images": usable, "skipped": skipped, "pixels": pixels} | some
+        return {"images": usable, "skipped": skipped + lost, "pixels": pixels} | some
 
 
 class Portion:
@@ -153,7 +154,3 @@ class Portion:
         """Add what was read to the training's census. A call for the whole group."""
         tally = self._run.group.sum(self._tally.to(self._run.device))
         self._run.state["census"] = tally + self._run.state.get("census", 0)
-
-
-def _is_path(item: object) -> bool:
-    return isinstance(item, str | os.PathLike)

@@ -8,7 +8,7 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,12 +17,14 @@ from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.boundary import public
-from vqtorch.depth import peak_of, rescaled
+from vqtorch.depth import peak_of
 from vqtorch.errors import Error, decoding, naming, notify
-from vqtorch.io import exif, files, formats, kinds, metadata, samples
+from vqtorch.io import exact, files, formats, kinds, outputs, samples
 from vqtorch.io.files import PathLike
+from vqtorch.io.formats import writing
 from vqtorch.io.metadata import NO_METADATA, Metadata
 from vqtorch.io.samples import Range, Raster, Reading
+from vqtorch.io.sources import Entry
 from vqtorch.limits import DEPTHS, MAX_PIXELS
 
 Encoded = bytes | bytearray | memoryview  # a file's content
@@ -30,25 +32,6 @@ ImageLike = Tensor | np.ndarray | Image.Image | PathLike | Encoded
 
 USUAL = Reading()
 NAMELESS = "the data"  # what messages call a file that came as bytes
-
-_LOSSLESS = {
-    ".png": "PNG",
-    ".tif": "TIFF",
-    ".tiff": "TIFF",
-    ".webp": "WEBP",
-    ".bmp": "BMP",
-    ".pgm": "PPM",
-    ".ppm": "PPM",
-    ".pnm": "PPM",
-}
-# Of `Metadata.stated`. PNG holds all.
-_HELD = {
-    "TIFF": ("profile", "resolution", "exif", "xmp"),
-    "WEBP": ("profile", "exif", "xmp"),
-    "BMP": ("resolution",),
-    "PPM": (),
-}
-_HELD_WHEN_DEEP = {"TIFF": ("profile", "resolution"), "PPM": ()}
 
 
 class Picture(NamedTuple):
@@ -80,26 +63,19 @@ def read_image(
     return read_picture(path, Reading(max_pixels, range, bits=bits)).pixels
 
 
-def read_picture(source: PathLike | Encoded, reading: Reading = USUAL) -> Picture:
+def read_picture(source: PathLike | Encoded | Entry, reading: Reading = USUAL) -> Picture:
     if isinstance(source, Encoded):
-        return parse_picture(io.BytesIO(source), NAMELESS, reading)
-    path = checks.path(source, "path")
-    with naming(source), path.open("rb") as file:
-        if files.real(path).is_file():
-            return parse_picture(file, str(source), reading, files.real(path))
-        return parse_picture(io.BytesIO(file.read()), str(source), reading)
-
-
-def parse_picture(
-    file: IO[bytes], name: str, reading: Reading = USUAL, path: Path | None = None
-) -> Picture:
-    with naming(name):
-        return developed(formats.read(file, Path(name).suffix, reading, path), reading, name)
+        with naming(NAMELESS):
+            return developed(formats.read(io.BytesIO(source), "", reading), reading, NAMELESS)
+    entry = source if isinstance(source, Entry) else Entry.of(checks.path(source, "path"))
+    with entry.opened() as file:
+        path = files.real(entry.path) if entry.is_on_disk and entry.path.is_file() else None
+        return developed(formats.read(file, entry.name.suffix, reading, path), reading, str(entry))
 
 
 def developed(raster: Raster, reading: Reading, name: str = "") -> Picture:
     """It gives the raster's notices, under the file's name."""
-    raster = samples.develop(raster, reading)
+    raster = (exact.keep if reading.exact else samples.develop)(raster, reading)
     for notice in raster.notices:
         notify(f"{name}: {notice}" if name else notice)
     return Picture(torch.from_numpy(raster.samples.transpose(2, 0, 1).copy()), raster.metadata)
@@ -163,74 +139,5 @@ def to_pillow(image: Tensor) -> Image.Image:
 def write_picture(picture: Picture, path: Path) -> None:
     """Write losslessly, in the format that the suffix names; PNG if there is none."""
     with naming(path):
-        name = _LOSSLESS.get(path.suffix.lower() or ".png")
-        if name is None:
-            raise Error(f"choose a lossless format for the output: {', '.join(_LOSSLESS)}")
-        if name in ("BMP", "PPM") and len(picture.pixels) % 2 == 0:
-            raise Error("this format cannot hold the alpha channel; use .png")
-        if path.suffix.lower() == ".pgm" and len(picture.pixels) > 1:
-            raise Error("this format cannot hold colour; use .ppm or .png")
-        if picture.metadata.bits > 8:
-            files.write_atomically(path, _encoded_deep(picture, name, path))
-            return
-        if name != "PNG":
-            metadata.say_lost(picture.metadata.beyond(_HELD[name]), path)
-        files.write_atomically(path, _encoded(to_pillow(picture.pixels), name, picture.metadata))
-
-
-def _encoded_deep(picture: Picture, format: str, path: Path) -> bytes:
-    """At 16 bits, to which fewer are scaled up. Pillow cannot write those in colour."""
-    known = picture.metadata
-    samples = rescaled(picture.pixels.cpu(), known.bits, 16).numpy().transpose(1, 2, 0).copy()
-    height, width, channels = samples.shape
-    if format == "PNG":
-        import imagecodecs
-
-        return metadata.into_png(bytes(imagecodecs.png_encode(samples)), known)
-    if format not in _HELD_WHEN_DEEP:
-        raise Error(f"this format cannot hold {known.bits} bits; use .png or .tif")
-    metadata.say_lost(known.beyond(_HELD_WHEN_DEEP[format]), path)
-    if format == "PPM":
-        header = b"P%d %d %d 65535\n" % (5 if channels == 1 else 6, width, height)
-        return header + samples.astype(">u2").tobytes()
-
-    import tifffile
-
-    tifffile.imwrite(
-        file := io.BytesIO(),
-        samples[..., 0] if channels == 1 else samples,
-        photometric="minisblack" if channels < 3 else "rgb",
-        planarconfig=None if channels == 1 else "contig",
-        extrasamples=None if channels % 2 else ["unassalpha"],
-        iccprofile=known.profile,
-        resolution=known.dpi,
-        metadata=None,
-    )
-    return file.getvalue()
-
-
-def _encoded(image: Image.Image, format: str, known: Metadata) -> bytes:
-    options: dict[str, Any] = {"icc_profile": known.profile} if known.profile else {}
-    if format == "WEBP":
-        options |= {"lossless": True, "exact": True, "exif": known.exif, "xmp": known.xmp}
-    if format in ("TIFF", "BMP") and known.dpi:
-        options["dpi"] = known.dpi
-    if format == "TIFF" and (known.exif or known.xmp):
-        return _described_tiff(image, known, options)
-    try:
-        image.save(file := io.BytesIO(), format, **options)
-    except ValueError as error:  # such as WebP's limit on a side
-        raise Error(str(error)) from error
-    return metadata.into_png(file.getvalue(), known) if format == "PNG" else file.getvalue()
-
-
-def _described_tiff(image: Image.Image, known: Metadata, options: dict[str, Any]) -> bytes:
-    """A TIFF holds EXIF among its own tags, so the block must be taken apart."""
-    try:
-        with kinds.lenience:
-            (fields := Image.Exif()).load(known.exif)
-            tags = dict(exif.descriptive(fields)) | ({exif.XMP: known.xmp} if known.xmp else {})
-            image.save(file := io.BytesIO(), "TIFF", tiffinfo=tags, **options)
-    except Exception as error:
-        raise Error("its EXIF is damaged, and cannot go into a TIFF; use .png") from error
-    return file.getvalue()
+        pixels = picture.pixels.cpu().numpy().transpose(1, 2, 0)
+        outputs.write_atomically(path, writing.encoded(pixels, picture.metadata, path))

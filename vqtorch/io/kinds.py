@@ -11,26 +11,37 @@ from typing import IO, cast
 from PIL import Image
 
 from vqtorch.errors import ModelError
+from vqtorch.io import npy
 from vqtorch.io.files import start_of
 from vqtorch.limits import MAX_CHECKPOINT_BYTES
 from vqtorch.overrides import Override
 
 # Raster formats only: some of Pillow's other plugins run programs, or take any file for an image.
 _FORMATS = ("PNG", "JPEG", "WEBP", "AVIF", "GIF", "TIFF", "BMP", "PPM", "JPEG2000", "QOI", "TGA")
+_OUR_FORMAT = "VQ"  # `_pillow.py` registers it
 _SIGNATURES = {
     "PNG": rb"\x89PNG",
     "JPEG": rb"\xff\xd8\xff",
     "TIFF": rb"II[*+]\0|MM\0[*+]",
     "WebP": rb"RIFF.{4}WEBP",
     "GIF": rb"GIF8[79]a",
-    "BMP": rb"BM.{4}\0{4}",
-    "PNM": rb"P[1-6]\s+\d+\s+\d+\s",
+    "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0{3}",  # the sizes that its header has
+    "PNM": rb"P[1-6f]((\s|#[^\r\n]*+)+\d+){2}\s",
     "QOI": rb"qoif\0",
     "JPEG 2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
     "JPEG XL": rb"\0\0\0\x0cJXL |\xff\x0a",
     "AVIF": rb".{4}ftyp(.{4})*?avi[fs]",  # among its brands; the first may be HEIF's own
     "HEIF": rb".{4}ftyp(he[iv][cxms]|m[is]f1)",
+    "VQ": rb"\x89VQ\n",
 }
+_CODED_CLIP = rb"\x89VQ\n.\x04"  # after the version comes the codec's number
+_GAIN_MAP_MARKS = (
+    b"urn:iso:std:iso:ts:21496",
+    b"ns.adobe.com/hdr-gain-map",
+    b"aux:hdrgainmap",  # Apple's
+    b"ns.apple.com/HDRGainMap",
+    b"\0\0tmap",  # ISO's again, as an item of HEIF and AVIF
+)
 _IMAGE_SUFFIXES = re.compile(
     r"\.(a?png|jp[eg]|jpeg|jfif|mpo|webp|avif|gif|tiff?|bmp|p[bgpnf]m|jp[2fx]|j2[ck]|qoi|tga"
     r"|hei[cf]|hif|jxl)",
@@ -82,7 +93,8 @@ def lenience() -> Iterator[None]:
 def opened(file: IO[bytes] | Path) -> Iterator[Image.Image]:
     with lenience:
         Image.init()
-        with Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+        formats = [name for name in (*_FORMATS, _OUR_FORMAT) if name in Image.OPEN]
+        with Image.open(file, formats=formats) as image:
             yield image
 
 
@@ -103,7 +115,21 @@ def looks_like_image(name: str, start: bytes) -> bool:
     """Whether a file is meant as an image, by its name or its first bytes. It may be unreadable."""
     if has_image_suffix(name):
         return True
+    if header := npy.header(start):
+        return header.suggests_images
+    if is_coded(name, start):
+        return not re.match(_CODED_CLIP, start, re.S)
     return bool(format_of(start) or foreign_format(start, Path(name).suffix))
+
+
+def is_coded(name: str, start: bytes) -> bool:
+    """Whether a file is meant as a `.vq` file, of an image or of a clip."""
+    return name.lower().endswith(".vq") or format_of(start) == _OUR_FORMAT
+
+
+def has_gain_map(data: bytes) -> bool:
+    """Whether a JPEG, HEIF or AVIF file has one, to show it on an HDR display."""
+    return any(mark in data for mark in _GAIN_MAP_MARKS)
 
 
 def has_image_suffix(name: str) -> bool:
@@ -116,14 +142,16 @@ def has_clip_suffix(name: str) -> bool:
 
 def is_image(path: Path) -> bool:
     """As `looks_like_image`. A file is opened only if its name does not tell."""
-    if has_image_suffix(path.name) or looks_like_image(path.name, start_of(path)):
-        return True
-    return _image_size(path) is not None
+    return has_image_suffix(path.name) or looks_like_image(path.name, start_of(path))
 
 
 def is_clip(path: Path) -> bool:
     """Whether a file is meant as a clip, by its name or else by how it starts."""
-    return has_clip_suffix(path.name) or bool(_CLIP_STARTS.match(start_of(path)))
+    return has_clip_suffix(path.name) or looks_like_clip(path.name, start_of(path))
+
+
+def looks_like_clip(name: str, start: bytes) -> bool:
+    return has_clip_suffix(name) or bool(_CLIP_STARTS.match(start))
 
 
 def is_raw(path: Path, sized: bool) -> bool:
@@ -149,7 +177,9 @@ def check_checkpoint(path: Path, max_bytes: float = MAX_CHECKPOINT_BYTES) -> Non
 
 
 def _image_size(path: Path) -> tuple[int, int] | None:
-    if not start_of(path):  # a pipe can be read only once
+    if not (start := start_of(path)):  # a pipe can be read only once
+        return None
+    if format_of(start) == _OUR_FORMAT:  # which Pillow's plugin would read whole
         return None
     try:
         with opened(path) as image:

@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from vqtorch.errors import notify
 from vqtorch.io import exif
@@ -41,6 +41,16 @@ INFO_KEY = "vqtorch_tags"
 Tags = dict[bytes, bytes]
 
 
+class Numbering(NamedTuple):
+    """How a file's own numbers follow from its pixels: see `exact.py`."""
+
+    white: int
+    is_packed: bool = False  # whether it had 1, 2 or 4 bits, which the pixels have expanded
+    white_is_zero: bool = False
+    palette: bytes = b""  # RGBA, for each entry
+    ranks: bytes = b""  # for each pixel, how many earlier entries have its colour; or none do
+
+
 @dataclass(frozen=True)
 class Metadata:
     profile: bytes | None = None  # ICC
@@ -48,6 +58,8 @@ class Metadata:
     exif: bytes = b""  # a TIFF header and its directories
     xmp: bytes = b""
     bits: int = 8  # of the pixels that it goes with, once they are developed
+    numbering: Numbering | None = None  # if they were read for lossless coding, and need one
+    is_converted: bool = field(default=False, compare=False)  # whether they lack some of the file
 
     @property
     def dpi(self) -> tuple[float, float] | None:

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from vqtorch.errors import Error, FormatError, naming
 from vqtorch.io import images, kinds
-from vqtorch.io.files import PathLike, write_atomically
+from vqtorch.io.files import PathLike
 from vqtorch.io.metadata import NO_METADATA, Metadata, into_png
+from vqtorch.io.outputs import write_atomically
 from vqtorch.limits import MOST_COLORS
 
 MOST_TEXT_BYTES = 1 << 20

@@ -4,7 +4,7 @@ import io
 import math
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageCms
@@ -17,7 +17,6 @@ from vqtorch.limits import DEPTHS, MAX_PIXELS
 Range = tuple[float, float] | Literal["auto"] | None
 
 FEW_LEVELS = 64  # of the 256: what 14 bits fill when they are stored in 16
-SEVERAL_FRAMES = "it has several frames; the first is used"
 _BAND_SAMPLES = 1 << 20  # that are scaled at once
 
 
@@ -29,6 +28,7 @@ class Reading:
     range: Range = None  # the stored values that become black and white
     metadata: bool = False  # whether EXIF and XMP are kept
     bits: int | None = 8  # of the pixels. None takes the file's own, from 8 to 16.
+    exact: bool = False  # whether the file's own numbers are to be kept: see `exact.py`
 
     def __post_init__(self) -> None:
         if self.bits is not None:
@@ -46,31 +46,53 @@ def _checked_range(value: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
+class Loss(NamedTuple):
+    """Something that a file holds, and that its picture lacks."""
+
+    what: str  # as in "lossless coding would lose …"
+    notice: str = ""  # for any other use, if that is worth one
+
+
+SEVERAL_FRAMES = Loss("its further frames", "it has several frames; the first is used")
+GAIN_MAP = "its HDR gain map is left out"
+
+
 @dataclass(frozen=True)
 class Raster:
-    """An image as its file stores it."""
+    """An image as its file stores it. Its reader lists as `losses` whatever it leaves out."""
 
-    samples: np.ndarray  # [H, W, C]: grey, RGB or CMYK, and then perhaps alpha
+    samples: np.ndarray  # [H, W, C]: grey, RGB or CMYK, and then perhaps alpha; or else indices
     metadata: Metadata = NO_METADATA
     notices: tuple[str, ...] = ()
+    losses: tuple[Loss, ...] = ()
     orientation: object = 1  # as EXIF numbers them
     white: int | None = None  # the greatest sample, if that is not the greatest of the type
+    is_packed: bool = False  # whether it has 1, 2 or 4 bits a sample, which `white` then tells
+    palette: np.ndarray | None = None  # uint8 [K, 3 or 4], if the first channel is indices
     cmyk: bool = False
     white_is_zero: bool = False
     premultiplied: bool = False
 
+    def remarked(self, *remarks: str | Loss) -> "Raster":
+        notices = [one for one in remarks if isinstance(one, str)]
+        losses = [one for one in remarks if isinstance(one, Loss)]
+        return replace(self, notices=(*self.notices, *notices), losses=(*self.losses, *losses))
+
 
 def develop(raster: Raster, reading: Reading) -> Raster:
     """The same image as upright grey or RGB, with straight alpha: uint8, or if deeper uint16."""
+    if raster.palette is not None:
+        return develop(_looked_up(raster, raster.palette), reading)
     colours = 4 if raster.cmyk else 1 if raster.samples.shape[2] < 3 else 3
-    bits = reading.bits or _own_bits(raster)
+    bits = reading.bits or own_bits(raster)
     if raster.cmyk and bits > 8:  # Pillow converts inks at 8 bits only
         shallow = develop(raster, replace(reading, bits=8))
         deep = _to_depth(Raster(shallow.samples), 3, None, bits)[0]
         return replace(shallow, samples=deep, metadata=replace(shallow.metadata, bits=bits))
     pixels, notices = _to_depth(raster, colours, reading.range, bits)
     metadata = raster.metadata if reading.metadata else raster.metadata.without_records()
-    metadata = replace(metadata, bits=bits)
+    is_converted = bool(raster.losses or raster.cmyk or notices or reading.range)
+    metadata = replace(metadata, bits=bits, is_converted=is_converted)
     if raster.white_is_zero or raster.cmyk:
         colour, alpha = pixels[..., :colours], pixels[..., colours:]
         colour = _from_cmyk(colour, metadata.profile) if raster.cmyk else 2**bits - 1 - colour
@@ -78,7 +100,20 @@ def develop(raster: Raster, reading: Reading) -> Raster:
     if raster.cmyk:
         metadata = replace(metadata, profile=None)
     metadata = metadata.upright(raster.orientation)
-    return Raster(upright(pixels, raster.orientation), metadata, (*raster.notices, *notices))
+    said = [loss.notice for loss in raster.losses if loss.notice]
+    return Raster(upright(pixels, raster.orientation), metadata, (*said, *raster.notices, *notices))
+
+
+def _looked_up(raster: Raster, palette: np.ndarray) -> Raster:
+    """Grey if all the colours in use are. A profile is for RGB, and keeps it so."""
+    indices, alpha = raster.samples[..., 0], raster.samples[..., 1:]
+    pixels = palette[indices]
+    if alpha.size:
+        opaque = raster.white or np.iinfo(alpha.dtype).max
+        pixels = np.concatenate([pixels[..., :3], np.rint(alpha * (255 / opaque)).astype("u1")], 2)
+    if raster.metadata.profile is None and (pixels[..., :1] == pixels[..., 1:3]).all():
+        pixels = pixels[..., 2:]
+    return replace(raster, samples=pixels, palette=None, white=None, is_packed=False)
 
 
 def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
@@ -90,9 +125,9 @@ def upright(pixels: np.ndarray, orientation: object) -> np.ndarray:
     return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
 
 
-def _own_bits(raster: Raster) -> int:
+def own_bits(raster: Raster) -> int:
     """The fewest that hold its levels, as far as any do."""
-    black, white = _full_range(raster.samples, raster.white)
+    black, white = full_range(raster.samples, raster.white)
     least, most = DEPTHS
     if raster.cmyk or raster.samples.dtype.kind == "f":
         return least if raster.cmyk else most
@@ -112,9 +147,9 @@ def _to_depth(
 
     colour, alpha = samples[..., :colours], samples[..., colours:]
     used = float(colour.min()), float(colour.max())
-    full = _full_range(colour, raster.white)
+    full = full_range(colour, raster.white)
     span = (used if used[0] < used[1] else full) if asked == "auto" else asked or full
-    opaque = _full_range(alpha, raster.white)[1] if alpha.size else 1
+    opaque = full_range(alpha, raster.white)[1] if alpha.size else 1
 
     pixels = np.empty(samples.shape, kind)
     step = max(1, _BAND_SAMPLES // samples[0].size)
@@ -134,7 +169,7 @@ def _levels(values: np.ndarray, black: float, white: float, peak: int) -> np.nda
     return np.rint((values.clip(black, white) - black) / (white - black) * peak)
 
 
-def _full_range(samples: np.ndarray, white: int | None) -> tuple[float, float]:
+def full_range(samples: np.ndarray, white: int | None) -> tuple[float, float]:
     """What stands for black and for white, by the samples' type."""
     if white is not None:
         return -white - 1 if samples.dtype.kind == "i" else 0, white
@@ -179,9 +214,3 @@ def _from_cmyk(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
         except ImageCms.PyCMSError:
             pass  # a broken profile is as good as none
     return np.asarray(image.convert("RGB"))
-
-
-def without_equal_channels(pixels: np.ndarray, profile: bytes | None) -> np.ndarray:
-    """What a palette gave, RGB or RGBA, as grey if it is. A profile is for RGB, and keeps it so."""
-    grey = profile is None and (pixels[..., :1] == pixels[..., 1:3]).all()
-    return pixels[..., 2:] if grey else pixels

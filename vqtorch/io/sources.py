@@ -1,240 +1,244 @@
-"""Where training images come from: files and tar shards, or the user's own data set."""
+"""The one source of image files: files, folders, globs, archives and arrays. It needs no torch.
+
+Every file that is met is accounted for. It becomes an `Entry`, or is passed over as no image, or is
+named in one of the `Listing`'s faults.
+"""
 
 import io
-import multiprocessing
-import os
-import tarfile
-import zlib
-from collections import deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from functools import partial
-from itertools import groupby
-from pathlib import Path
-from typing import Any, NamedTuple
+from contextlib import closing, contextmanager
+from pathlib import Path, PurePath
+from typing import IO, NamedTuple
 
-import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from vqtorch.errors import Error, naming, notify
+from vqtorch.io import archives, files, kinds
+from vqtorch.io.archives import Wanted
+from vqtorch.io.files import Found
 
-from vqtorch.depth import peak_of, stored_type, working_type
-from vqtorch.distributed import ProcessGroup
-from vqtorch.errors import Error, FormatError, collecting_notices, naming
-from vqtorch.io import files, images, kinds
-from vqtorch.io.samples import Reading
-
-Prepare = Callable[[Tensor], Any]
-
-AHEAD = 2  # images that each worker may have ready
-MOST_THREADS = 32  # beyond this they would queue for the GIL
-MOST_PROCESSES = 8
-_SHARD_SUFFIXES = (".tar", ".tar.gz", ".tgz")
-_SHARD_FAULTS = (tarfile.TarError, EOFError, OSError, zlib.error)
+MOST_COLUMNS_SHOWN = 6
 
 
-class Loaded(NamedTuple):
-    image: Any  # as it was prepared; None if it could not be read
-    pixels: int
-    remarks: list[str]  # why it could not, or its notices
+class Entry(NamedTuple):
+    """A file on disk, or one in an archive."""
 
+    path: Path  # on disk
+    name: Path  # relative to what the user named. Outputs are named after it.
+    inner: str = ""  # its name in the archive
+    route: tuple[archives.Member, ...] = ()
+    member_start: bytes = b""
+    content: IO[bytes] | Error | None = None  # a member's, once it has been `fetched`
 
-def as_it_is(item: Any) -> Any:
-    return item
+    def __str__(self) -> str:
+        return f"{self.path}/{self.inner}" if self.inner else str(self.path)
 
+    @classmethod
+    def of(cls, path: Path) -> "Entry":
+        return cls(path, Path(path.name))
 
-def _load(read: Callable[[], Tensor], prepare: Prepare = as_it_is) -> Loaded:
-    with collecting_notices() as notices:
-        try:
-            image = read()
-        except Error as error:
-            return Loaded(None, 0, [str(error)])
-    return Loaded(prepare(image), image.shape[1] * image.shape[2], notices)
+    @property
+    def is_on_disk(self) -> bool:
+        return not self.route
 
+    @property
+    def size(self) -> int:
+        """In bytes. A file that cannot be reached has none, and is named when its turn comes."""
+        if self.route and (size := self.route[-1].size) is not None:
+            return size
+        return self.path.stat().st_size if self.path.exists() else 0
 
-def cores() -> int:
-    """This process's share."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (usable or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
-
-
-class _Member(NamedTuple):
-    shard: Path
-    name: str
-    offset: int
-    size: int
-
-
-class Files:
-    """One process's share of files and shards, read on threads: the decoders release the GIL.
-
-    Where processes are spawned, each would run the user's script again, unless that has a guard.
-    """
-
-    def __init__(
-        self,
-        patterns: Sequence[files.PathLike],
-        group: ProcessGroup,
-        reading: Reading,
-        workers: int | None,
-    ) -> None:
-        self.reading, self.faults = reading, list[str]()
-        self.workers = min(cores(), MOST_THREADS) if workers is None else workers
-        paths = [item.path for item in files.find(patterns, _holds_images, "images")]
-        mine = slice(group.rank, None, group.size)
-        whole_shards = len(paths) >= group.size  # then no process lists another's
-        items: list[Path | _Member] = []
-        for path in paths[mine] if whole_shards else paths:
-            items.extend(_members(path, self.faults) if _is_shard(path) else [path])
-        self.items = items if whole_shards else items[mine]
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def digest(self) -> int:
-        """Of their names and sizes."""
-        digest = 0
-        for item in self.items:
-            size = item.size if isinstance(item, _Member) else _size(item)
-            digest = zlib.crc32(os.fsencode(f"{item.name} {size}"), digest)
-        return digest
-
-    def load(self, places: Iterable[int], prepare: Prepare) -> Iterator[Loaded]:
-        reads = self._reads(self.items[place] for place in places)
-        if not self.workers:
-            yield from (_load(read, prepare) for read in reads)
-            return
-        waiting: deque[Future[Loaded]] = deque()
-        pool = ThreadPoolExecutor(self.workers, thread_name_prefix="vqtorch-reader")
-        try:
-            for read in reads:
-                waiting.append(pool.submit(_load, read, prepare))
-                if len(waiting) > AHEAD * self.workers:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-
-    def _reads(self, items: Iterable[Path | _Member]) -> Iterator[Callable[[], Tensor]]:
-        """A shard's members are taken out here, in order, which a compressed one needs."""
-        for shard, alike in groupby(items, lambda item: getattr(item, "shard", None)):
-            if shard is None:
-                yield from (partial(self._decode, path) for path in alike)
+    @contextmanager
+    def opened(self) -> Iterator[IO[bytes]]:
+        """At its start, and seekable. Errors inside get its name."""
+        with naming(self):
+            if isinstance(self.content, Error):
+                raise self.content
+            if self.content is not None:
+                self.content.seek(0)
+                yield self.content
+            elif self.route:
+                with closing(archives.Reader()) as reader:
+                    yield reader.take(self.path, self.route)
             else:
-                yield from (partial(self._decode, *pair) for pair in _contents(shard, alike))
+                with self.path.open("rb") as file:
+                    yield file if files.real(self.path).is_file() else io.BytesIO(file.read())
 
-    def _decode(self, item: Path | _Member, data: bytes | None = None) -> Tensor:
-        if isinstance(item, Path):
-            return images.read_picture(item, self.reading).pixels
-        name = f"{item.shard}/{item.name}"
-        if data is None:
-            raise FormatError(f"{name}: the shard is truncated or damaged")
-        return images.parse_picture(io.BytesIO(data), name, self.reading).pixels
+    def read_bytes(self) -> bytes:
+        with self.opened() as file:
+            return file.read()
 
-
-def _contents(shard: Path, members: Iterable[Any]) -> Iterator[tuple[_Member, bytes | None]]:
-    """Each member with its bytes, or with None if they cannot be read."""
-    stream: Any = None
-    with ExitStack() as stack:
-        for member in members:
-            try:
-                stream = stream or stack.enter_context(tarfile.open(shard)).fileobj
-                stream.seek(member.offset)
-                data = stream.read(member.size)
-            except _SHARD_FAULTS:
-                data = None
-            yield member, data
+    def start(self) -> bytes:
+        """Its first bytes; at least those that tell the codec of a `.vq` file."""
+        return self.member_start if self.route else files.start_of(self.path)
 
 
-def _is_shard(path: Path) -> bool:
-    return path.name.lower().endswith(_SHARD_SUFFIXES)
+class Fault(NamedTuple):
+    """Something in an archive that cannot even be listed."""
+
+    message: str  # it names the archive or the member, and the cause
+    lost: int = 1  # how many images that is counted as
 
 
-def _holds_images(path: Path) -> bool:
-    return _is_shard(path) or kinds.is_image(path)
+class Listing(NamedTuple):
+    entries: list[Entry]
+    faults: list[Fault]
 
 
-def _members(shard: Path, faults: list[str]) -> Iterator[_Member]:
-    try:
-        with tarfile.open(shard) as archive:
-            for member in archive:
-                if member.isfile() and _is_image(archive, member):
-                    yield _Member(shard, member.name, member.offset_data, member.size)
-    except _SHARD_FAULTS:
-        faults.append(f"{shard}: the shard is truncated or damaged")
+def find(
+    patterns: Sequence[files.PathLike],
+    wanted: Wanted = kinds.looks_like_image,
+    what: str = "images",
+    column: str | None = None,
+    is_left_out: Callable[[Path], bool] = lambda _: False,
+) -> Listing:
+    """The `wanted` files that `patterns` name. An archive counts as the folder that it holds."""
+    found = on_disk(patterns, wanted, what, is_left_out)
+    listing = listed(found, wanted, column, is_alone=len(found) == 1)
+    if not (listing.entries or listing.faults):
+        raise Error(f"{', '.join(map(str, patterns))}: no {what} found")
+    return listing
 
 
-def _is_image(archive: Any, member: tarfile.TarInfo) -> bool:
-    if Path(member.name).name.startswith("."):
-        return False
-    if kinds.has_image_suffix(member.name):
-        return True
-    start = archive.fileobj.read(min(member.size, files.START_BYTES))  # just after its header
-    return kinds.looks_like_image(member.name, start)
+def on_disk(
+    patterns: Sequence[files.PathLike],
+    wanted: Wanted = kinds.looks_like_image,
+    what: str = "images",
+    is_left_out: Callable[[Path], bool] = lambda _: False,
+) -> list[Found]:
+    """The first half of `find`: the files and the archives. Processes can share those out."""
+
+    def is_taken(path: Path) -> bool:
+        if is_left_out(path):
+            return False
+        start = _start(path)
+        kind = archives.kind_of(path.name, start)
+        return kind not in (None, "array") or wanted(str(path), start)
+
+    found = files.find(patterns, is_taken, what)
+    copies = _coded_copies([item.path for item in found], [item.is_named for item in found])
+    return [item for item in found if item.path not in copies]
 
 
-def _size(path: Path) -> int:
-    """A file that cannot be reached is named when its turn comes."""
-    return path.stat().st_size if path.exists() else 0
+def listed(
+    found: Sequence[Found],
+    wanted: Wanted = kinds.looks_like_image,
+    column: str | None = None,
+    is_alone: bool = False,
+) -> Listing:
+    """The second half of `find`. If an archive `is_alone`, its members' names lack its own."""
+    listing = Listing([], [])
+    for item in found:
+        if archives.kind_of(item.path.name, _start(item.path), item.is_named):
+            _add_archive(listing, item, wanted, is_alone and item.is_named)
+        else:
+            listing.entries.append(Entry(item.path, item.name))
+    if column is None:
+        return listing
+    named = {item.path for item in found if item.is_named}
+    return listing._replace(entries=_of_column(listing.entries, column, named))
 
 
-class Indexed:
-    """One process's share of the user's data set, through a `DataLoader`.
+def is_archive(path: Path) -> bool:
+    """Of a file that the user has named."""
+    return path.is_file() and archives.kind_of(path.name, _start(path), is_named=True) is not None
 
-    Its code may not be fit for threads. Workers start unasked only where they can be forked.
+
+def fetched(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """With the members taken out of their archives, so that any thread can open them.
+
+    That is done here and in order, because a compressed archive can only be read from its start.
     """
+    with closing(archives.Reader()) as reader:
+        for entry in entries:
+            try:
+                with naming(entry):
+                    content = reader.take(entry.path, entry.route) if entry.route else None
+            except Error as error:
+                yield entry._replace(content=error)
+            else:
+                yield entry._replace(content=content)
 
-    faults: Sequence[str] = ()
 
-    def __init__(
-        self, items: Any, group: ProcessGroup, reading: Reading, workers: int | None
-    ) -> None:
-        self._indices, self._order = range(group.rank, len(items), group.size), list[int]()
-        if workers is None:  # starting one costs about as much as reading a few dozen images
-            workers = min(cores(), MOST_PROCESSES, len(self) // 32) if _forks() else 0
-        self._loader = DataLoader(
-            _Items(items, reading),
-            batch_size=None,
-            sampler=self._order,
-            collate_fn=as_it_is,
-            num_workers=workers,
-            prefetch_factor=AHEAD if workers else None,
-            persistent_workers=workers > 0,
-            generator=torch.Generator(),  # or each pass would draw from the user's global one
+def _start(path: Path) -> bytes:
+    """A file is opened only if its name does not tell that it is an image."""
+    return b"" if kinds.has_image_suffix(path.name) else files.start_of(path)
+
+
+def _add_archive(listing: Listing, item: Found, wanted: Wanted, is_root: bool) -> None:
+    try:
+        with naming(item.path):
+            leaves = archives.leaves(item.path, wanted, item.is_named)
+    except Error as error:
+        listing.faults.append(Fault(str(error)))
+        return
+    if item.is_named and not (leaves or is_root):
+        notify(f"{item.path}: it holds nothing to read, and is passed over")
+
+    folder = Path() if is_root else item.name.with_name(archives.plain_name(item.name.name))
+    copies = _coded_copies([PurePath(leaf.name) for leaf in leaves], [False] * len(leaves))
+    for inner, route, damage, start in leaves:
+        *folders, last = inner.split("/")
+        name = folder.joinpath(*map(archives.plain_name, folders), last) if inner else item.name
+        entry = Entry(item.path, name, inner, route, start)
+        if damage is None and not (copies and PurePath(inner) in copies):
+            listing.entries.append(entry)
+        elif damage and damage.lost:
+            listing.faults.append(Fault(f"{entry}: {damage.cause}", damage.lost))
+        elif damage:
+            notify(f"{entry}: {damage.cause}")
+
+
+def _coded_copies(paths: Sequence[PurePath], are_named: Sequence[bool]) -> set[PurePath]:
+    """The `.vq` files that have the name of another image, from which they were likely made."""
+    pairs = zip(paths, are_named, strict=True)
+    coded = [path for path, is_named in pairs if path.suffix == ".vq" and not is_named]
+    originals = (path for path in paths if coded and kinds.has_image_suffix(path.name))
+    names = {name for path in originals for name in (path.stem, path.name)}
+    return {path for path in coded if path.stem in names}
+
+
+def _sample_and_column(entry: Entry) -> tuple[tuple[object, ...], str]:
+    """As WebDataset splits a name, at its first dot. In an `.npz`, each array is a column."""
+    path = PurePath(str(entry))
+    if path.parent.suffix == ".npy":
+        return (path.parent.parent, path.name), path.parent.stem
+    key, _, column = path.name.partition(".")
+    return (path.parent, key), column
+
+
+def _of_column(entries: list[Entry], column: str, named: set[Path]) -> list[Entry]:
+    """A file that the user has named is always taken."""
+    columns = [_sample_and_column(entry)[1] for entry in entries]
+    chosen = [
+        entry
+        for entry, own in zip(entries, columns, strict=True)
+        if own == column.removeprefix(".") or (entry.is_on_disk and entry.path in named)
+    ]
+    if entries and not chosen:
+        raise Error(f"no image is in the column {column!r}; there are {_shown(columns)}")
+    return chosen
+
+
+def mention_columns(entries: Sequence[Entry]) -> None:
+    """Give a notice if samples have several images, as `1.png` and its mask `1.seg.png`."""
+    samples = defaultdict(list)
+    in_archives = set()
+    for entry in entries:
+        sample, column = _sample_and_column(entry)
+        if not column[:1].isdigit():  # `frame.001.png` is numbered, and is no sample's column
+            samples[sample].append(column)
+            in_archives.update([] if entry.is_on_disk else [sample])
+    several = {sample: own for sample, own in samples.items() if len(set(own)) > 1}
+    # In a folder, a few names may be alike by chance.
+    if in_archives & several.keys() or 2 * len(several) > max(len(samples), 2):
+        columns = _shown([column for own in several.values() for column in own])
+        count = f"{len(several):,} sample{'s have' if len(several) > 1 else ' has'}"
+        notify(
+            f"{count} several images ({columns}), and all are used; "
+            "choose one with --column or column="
         )
 
-    def __len__(self) -> int:
-        return len(self._indices)
 
-    def digest(self) -> int:
-        return 0
-
-    def load(self, places: Iterable[int], prepare: Prepare) -> Iterator[Loaded]:
-        self._order[:] = (self._indices[place] for place in places)
-        for loaded in self._loader:
-            yield loaded if loaded.image is None else loaded._replace(image=prepare(loaded.image))
-
-
-class _Items(Dataset[Loaded]):
-    def __init__(self, items: Any, reading: Reading) -> None:
-        self.items, self.reading = items, reading
-
-    def __getitem__(self, index: int) -> Loaded:
-        return _load(partial(self._read, index))
-
-    def _read(self, index: int) -> Tensor:
-        with naming(f"item {index}"):
-            item = self.items[index]
-            image = item[0] if isinstance(item, tuple | list) else item  # as in (image, label)
-            if isinstance(image, Tensor) and image.is_floating_point():
-                if not ((image >= 0) & (image <= 1)).all():
-                    raise Error("a float image must run from 0 to 1: leave out any normalization")
-                bits = self.reading.bits or 8
-                image = (image * peak_of(bits)).round().to(working_type(bits)).to(stored_type(bits))
-            return images.as_picture(image, reading=self.reading).pixels
-
-
-def _forks() -> bool:
-    chosen = multiprocessing.get_start_method(allow_none=True)
-    return (chosen or multiprocessing.get_all_start_methods()[0]) == "fork"
+def _shown(columns: Iterable[str]) -> str:
+    commonest = [repr(name) for name, _ in Counter(columns).most_common(MOST_COLUMNS_SHOWN + 1)]
+    return ", ".join(commonest[:MOST_COLUMNS_SHOWN] + ["…"] * (len(commonest) > MOST_COLUMNS_SHOWN))

@@ -17,7 +17,7 @@ from vqtorch.codecs.video import stream
 from vqtorch.codecs.video.encoder import Encoder
 from vqtorch.codecs.video.frames import LAYERS, TOP, Group
 from vqtorch.errors import Error, FormatError, naming, notify
-from vqtorch.io import clips, files
+from vqtorch.io import clips, files, outputs
 from vqtorch.kernels import devices
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
 from vqtorch.motion import KEY_INTERVAL
@@ -106,7 +106,7 @@ def encode_clip(
         size, pixels = size + len(data), frames * area
         return Summary(frames, size, 8 * size / pixels, decibels(error / pixels), quality)
 
-    with files.replacing(_apart(output, clip)) as put:
+    with outputs.replacing(_apart(output, clip)) as put:
         if not target.needs_search:
             return attempt(target.fixed_quality(), put)
         return attempt(target.meet(attempt, area * sum(1 for _ in source)).quality, put)
@@ -121,7 +121,7 @@ def estimator(**settings: Any) -> Estimator:
 
 def _apart(output: files.PathLike, source: files.PathLike) -> Path:
     path = checks.path(output, "output")
-    if files.real(path) == files.real(source) and not files.is_standard_output(path):
+    if files.real(path) == files.real(source) and not outputs.is_standard_output(path):
         raise Error(f"{output}: is the input")
     return path
 

@@ -12,7 +12,7 @@ import torch
 
 from vqtorch import checks
 from vqtorch.errors import Error, FormatError, naming, notify
-from vqtorch.io import files, images, kinds, metadata
+from vqtorch.io import files, images, kinds, metadata, sources
 from vqtorch.io.clips import signalling
 from vqtorch.io.clips.format import BT601, DEFAULT_RATE, Display, Format, Frame, samples_of
 from vqtorch.io.clips.signalling import Orientation
@@ -23,16 +23,18 @@ from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
 _DEMUXERS = "yuv4mpegpipe,mov,matroska,avi,mpeg,mpegts,mpegvideo,ivf,flv,h264,hevc,gif,apng"
 
 
-def find(patterns: Sequence[files.PathLike]) -> list[files.Found]:
-    """As `files.find`. A folder that holds no clip is itself one, of the images in it."""
+def find(patterns: Sequence[files.PathLike]) -> sources.Listing:
+    """As `sources.find`. An archive, or a folder that holds no clip, is one clip of its images."""
     stills = [
         path
         for path in map(Path, patterns)
-        if path.is_dir() and not any(map(kinds.is_clip, path.rglob("[!.]*")))
+        if sources.is_archive(path)
+        or (path.is_dir() and not any(map(kinds.is_clip, path.rglob("[!.]*"))))
     ]
     others = [pattern for pattern in patterns if Path(pattern) not in stills]
-    found = [files.Found(path, Path(path.resolve().name)) for path in stills]
-    return found + files.find(others, kinds.is_clip, "clips")
+    entries = [sources.Entry(path, Path(path.resolve().name)) for path in stills]
+    entries += [sources.Entry(*item[:2]) for item in files.find(others, kinds.is_clip, "clips")]
+    return sources.Listing(entries, [])
 
 
 class Clip:
@@ -74,7 +76,7 @@ class Clip:
                 yield frame
 
     def _read(self) -> Iterator[tuple[Format, Frame]]:
-        if self.path.is_dir():
+        if self.path.is_dir() or sources.is_archive(self.path):
             return self._from_images()
         if kinds.is_raw(self.path, self.size is not None):
             return self._from_raw()
@@ -107,19 +109,22 @@ class Clip:
     def _from_images(self) -> Iterator[tuple[Format, Frame]]:
         import av
 
-        def numbered(path: Path) -> list[Any]:  # 9.png comes before 10.png
-            parts = re.split("([0-9]+)", str(path))
+        def numbered(entry: sources.Entry) -> list[Any]:  # 9.png comes before 10.png
+            parts = re.split("([0-9]+)", str(entry))
             return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
         form = None
-        found = files.find([self.path], kinds.is_image, "images")
+        found, faults = sources.find([self.path])
+        if faults:
+            raise FormatError(faults[0].message)
         check_frames(len(found), self.max_frames)
-        for path in sorted((item.path for item in found), key=numbered):
-            pixels, known = images.read_picture(path, Reading(self.max_pixels))
+        for entry in sources.fetched(sorted(found, key=numbered)):
+            pixels, known = images.read_picture(entry, Reading(self.max_pixels))
             channels, height, width = pixels.shape
             form = form or self._format_of_images(width, height, channels > 2, known)
             if (width, height) != (form.width, form.height):
-                raise Error(f"{path.name} is {width}×{height}, not {form.width}×{form.height}")
+                sides = f"{width}×{height}, not {form.width}×{form.height}"
+                raise Error(f"{entry.name.name} is {sides}")
             if channels % 2 == 0:
                 self._say("a clip has no alpha, so that of its frames is left out")
             if channels > 2 and not form.colour:

@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import Tensor
 
 from vqtorch.errors import Error
-from vqtorch.io import files, images, metadata
+from vqtorch.io import images, metadata, outputs
 from vqtorch.io.clips.format import MIDWAY, Y4M_SITINGS, Format, Frame, samples_of
 
 _MATRICES = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020"}  # by their numbers in H.273
@@ -36,7 +36,7 @@ def write_images(frames: Iterable[Frame], form: Format, path: Path) -> int:
     tags = metadata.code_points(display.primaries, display.transfer)
     known = metadata.Metadata(tags=tags if display.unusual_colours else {})
     metadata.say_lost(["field order"] if display.fields else [], path)
-    with files.new_folder(path) as folder:
+    with outputs.new_folder(path) as folder:
         for count, frame in enumerate(frames, 1):
             picture = images.Picture(to_image(frame, form), known)
             images.write_picture(picture, folder / f"{count:06}.png")
@@ -51,7 +51,7 @@ def write(frames: Iterable[Frame], form: Format, path: Path) -> int:
     raw = suffix == ".yuv"
     metadata.say_lost(_lost(form, raw), path)
 
-    with files.replacing(path) as put:
+    with outputs.replacing(path) as put:
         put(b"" if raw else _y4m_header(form))
         for frame in frames:
             count += 1

@@ -1,4 +1,4 @@
-"""What Pillow does not give of AVIF and JPEG 2000: other depths than 8, and colour tags."""
+"""What Pillow does not give of AVIF, JPEG and JPEG 2000: other depths than 8, and colour tags."""
 
 import re
 import struct
@@ -22,9 +22,11 @@ def avif_tags(data: bytes) -> metadata.Tags:
     return metadata.code_points(*struct.unpack(">HH", found[1])) if found else {}
 
 
-def jpeg2000_depth(data: bytes) -> int:
+def jpeg2000_depth(data: bytes) -> tuple[int, bool]:
+    """With whether the samples are signed."""
     found = re.search(rb"\xff\x4f\xff\x51.{%d}(.)" % _SIZ_TO_DEPTH, data, re.S)
-    return (found[1][0] & 0x7F) + 1 if found else 8  # the top bit is for signed samples
+    is_signed, depth_less_one = divmod(found[1][0], 128) if found else (0, 7)
+    return depth_less_one + 1, bool(is_signed)
 
 
 def jpeg2000_metadata(data: bytes) -> metadata.Metadata:
@@ -48,6 +50,8 @@ def decode(data: bytes, format: str, depth: int) -> tuple[np.ndarray, int]:
 
     if format == "AVIF":
         samples = imagecodecs.avif_decode(data, 0)
+    elif format == "JPEG":
+        samples = imagecodecs.jpeg8_decode(data)
     else:
         samples = imagecodecs.jpeg2k_decode(data, planar=False)
     return np.atleast_3d(samples), 2 ** (depth - (samples.dtype.kind == "i")) - 1

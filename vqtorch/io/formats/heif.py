@@ -35,7 +35,8 @@ def read(data: bytes, reading: Reading) -> Raster:
     return Raster(
         stored,
         found.upright(orientation),
-        notices=(samples.SEVERAL_FRAMES,) if len(file) > 1 else (),
+        losses=(samples.SEVERAL_FRAMES,) * (len(file) > 1),
+        notices=("its depth map is left out",) * bool(info.get("depth_images")),
         white=2 ** info["bit_depth"] - 1 if stored.itemsize > 1 else None,
         premultiplied=image.premultiplied_alpha,
     )

@@ -12,7 +12,7 @@ from vqtorch.errors import FormatError
 from vqtorch.io import metadata, samples
 from vqtorch.io.formats import jpegxl_header, pillow
 from vqtorch.io.formats.jpegxl_header import ALPHA, BLACK, Header
-from vqtorch.io.samples import Raster, Reading
+from vqtorch.io.samples import Loss, Raster, Reading
 from vqtorch.limits import MAX_PROFILE_BYTES, check_pixels, check_samples
 
 _CODESTREAM = b"\xff\x0a"
@@ -38,11 +38,11 @@ def read(data: bytes, reading: Reading) -> Raster:
     raster = Raster(
         _samples(imagecodecs.jpegxl_decode(data, 0, keeporientation=True), header),
         metadata.Metadata(None, tags, block, boxes[b"xml "]),
-        notices=_notices(header),
         orientation=header.orientation,
         white=2**header.depth - 1 if header.depth and header.depth <= 16 else None,
         premultiplied=header.premultiplied,
     )
+    raster = raster.remarked(*_remarks(header), *[samples.GAIN_MAP] * (b"jhgm" in boxes))
     return _from_linear(raster) if header.has_profile and header.xyb else raster
 
 
@@ -72,24 +72,21 @@ def _boxes(data: bytes) -> dict[bytes, bytes]:
 
 
 def _samples(decoded: np.ndarray, header: Header) -> np.ndarray:
-    """[H, W, C]. With other extra channels than alpha, imagecodecs gives planes."""
-    if decoded.shape[:2] != (header.height, header.width):
-        decoded = np.moveaxis(decoded, 0, 2)
-    decoded = np.atleast_3d(decoded)
-    colours = 1 if decoded.shape[2] - len(header.extras) == 1 or decoded.shape[2] < 3 else 3
-    alpha = [colours + header.extras.index(ALPHA)] if ALPHA in header.extras else []
-    return decoded[..., [*range(colours), *alpha]]
+    """[H, W, C]. Of the extra channels imagecodecs gives only alpha, unless it gives planes."""
+    is_planes = header.is_grey and header.extras and ALPHA not in header.extras
+    return np.atleast_3d(decoded[0] if is_planes else decoded)
 
 
-def _notices(header: Header) -> tuple[str, ...]:
-    notices = [samples.SEVERAL_FRAMES] if header.animated else []
+def _remarks(header: Header) -> list[str | Loss]:
+    notices: list[str | Loss] = [samples.SEVERAL_FRAMES] if header.animated else []
     if unused := len(header.extras) - (ALPHA in header.extras):
-        notices.append(f"only its colour and alpha are used, not its {unused} other bands")
+        bands = f"its {unused} other bands"
+        notices.append(Loss(bands, f"only its colour and alpha are used, not {bands}"))
     if header.has_profile and header.xyb:
         notices.append("its ICC profile cannot be read from JPEG XL, so it is converted to sRGB")
     elif header.has_profile:
         notices.append("its ICC profile cannot be read from JPEG XL, and is left out")
-    return tuple(notices)
+    return notices
 
 
 def _from_linear(raster: Raster) -> Raster:

@@ -46,6 +46,7 @@ class Header(NamedTuple):
     extras: list[int]  # the kind of each extra channel
     premultiplied: bool
     xyb: bool  # the samples are coded in the codec's own colour space
+    is_grey: bool
     has_profile: bool
     tags: metadata.Tags
 
@@ -67,7 +68,7 @@ def parse(codestream: bytes) -> Header:
     bits = _Bits(codestream[2:4096])  # after the signature
     width, height = _size(bits)
     if bits.read():  # all is default: 8-bit sRGB
-        return Header(width, height, 1, False, 8, [], False, True, False, {})
+        return Header(width, height, 1, False, 8, [], False, True, False, False, {})
 
     orientation, animated = 1, False
     if bits.read():
@@ -129,26 +130,27 @@ def _extra_channel(bits: _Bits) -> tuple[int, bool]:
     return kind, kind == ALPHA and bool(bits.read())
 
 
-def _colour_encoding(bits: _Bits) -> tuple[bool, metadata.Tags]:
-    """Whether an ICC profile follows, or else the tags."""
+def _colour_encoding(bits: _Bits) -> tuple[bool, bool, metadata.Tags]:
+    """Whether it is grey, whether an ICC profile follows, and if none does the tags."""
     if bits.read():  # sRGB
-        return False, {}
+        return False, False, {}
     has_profile, space = bool(bits.read()), bits.u32(_ENUM)
-    if has_profile or space == _XYB:
-        return has_profile, {}
+    return space == _GREY, has_profile, {} if has_profile or space == _XYB else _tags(bits, space)
 
+
+def _tags(bits: _Bits, space: int) -> metadata.Tags:
     white = bits.u32(_ENUM)
     points = _chromaticities(bits, 1) if white == _CUSTOM else _WHITES[white]
     primaries = metadata.BT709 if space == _GREY else bits.u32(_ENUM)
     points += _chromaticities(bits, 3) if primaries == _CUSTOM else _PRIMARIES[primaries]
     if bits.read():
-        return False, metadata.gamma(bits.read(24) / 1e7) | metadata.primaries(points)
+        return metadata.gamma(bits.read(24) / 1e7) | metadata.primaries(points)
     transfer = bits.u32(_ENUM)
     if (white, primaries) == (_DCI, _P3):
-        return False, metadata.code_points(_P3, transfer)
+        return metadata.code_points(_P3, transfer)
     if white == _D65 and primaries != _CUSTOM:
-        return False, metadata.code_points(_DISPLAY_P3 if primaries == _P3 else primaries, transfer)
-    return False, metadata.gamma(_GAMMAS.get(transfer, 1 / 2.2)) | metadata.primaries(points)
+        return metadata.code_points(_DISPLAY_P3 if primaries == _P3 else primaries, transfer)
+    return metadata.gamma(_GAMMAS.get(transfer, 1 / 2.2)) | metadata.primaries(points)
 
 
 def _chromaticities(bits: _Bits, count: int) -> tuple[float, ...]:

@@ -12,11 +12,17 @@ from PIL import Image, UnidentifiedImageError
 
 from vqtorch.errors import FormatError
 from vqtorch.io import exif, isolation, kinds, metadata, samples
+from vqtorch.io.files import START_BYTES
 from vqtorch.io.formats import deep
 from vqtorch.io.jpeg import segments
 from vqtorch.io.metadata import Metadata, Tags
-from vqtorch.io.samples import Raster, Reading
+from vqtorch.io.samples import Loss, Raster, Reading
 from vqtorch.limits import check_pixels
+
+NARROW_FIELDS = Loss("its samples of 5 or 6 bits")
+
+_WHITES = {"L;2": 3, "L;4": 15}  # by a PNG's layout
+_PREVIEWS = ("Large Thumbnail", "Baseline MP Primary")  # how Pillow's names of those start
 
 
 def read(file: IO[bytes], kind: str | None, reading: Reading) -> Raster | None:
@@ -32,6 +38,9 @@ def read(file: IO[bytes], kind: str | None, reading: Reading) -> Raster | None:
 
 
 def _read_jpeg(data: bytes, reading: Reading) -> Raster:
+    frame = segments.frame_header(data)
+    if frame and (frame[1][0] == segments.LOSSLESS or frame[2][0] == 12):
+        return _read_deep_jpeg(data, frame, reading)
     end = bytes([0xFF, segments.EOI])
     unended = not data.endswith(end) and segments.lacks_end(data)
     with kinds.opened(io.BytesIO(data + end * unended)) as image:
@@ -40,9 +49,30 @@ def _read_jpeg(data: bytes, reading: Reading) -> Raster:
             raise FormatError("cannot be decoded: the image file is truncated")
         # libjpeg's arithmetic decoder cannot wait for more data, so it gets all at once.
         vars(image)["decodermaxblock"] = len(data) + len(end)
-        raster = from_image(image)
-    notices = ("its end marker is missing, but the picture is whole",) if unended else ()
-    return replace(raster, notices=notices)
+        raster = from_image(image).remarked(*_further_pictures(image, data))
+    if unended:
+        return raster.remarked("its end marker is missing, but the picture is whole")
+    return raster
+
+
+def _read_deep_jpeg(data: bytes, frame: re.Match[bytes], reading: Reading) -> Raster:
+    """One of 12 bits, or a lossless one. Pillow reads its header, once that says 8 bits."""
+    if segments.EOI not in (segment.marker for segment in segments.split(data)):
+        raise FormatError("cannot be decoded: the image file is truncated")
+    with kinds.opened(io.BytesIO(data[: frame.start(2)] + b"\x08" + data[frame.end(2) :])) as image:
+        check_pixels(*image.size, reading.max_pixels)
+        stored, white = isolation.call(deep.decode, data, "JPEG", frame[2][0])
+        stored = white - stored if image.mode == "CMYK" else stored  # Adobe stores inks inverted
+        return replace(from_image(image, stored), white=white)
+
+
+def _further_pictures(image: Any, data: bytes) -> list[Loss]:
+    """Of a JPEG. A camera's previews are none, and a gain map has a notice of its own."""
+    entries = getattr(image, "mpinfo", {}).get(0xB002, [])[1:]
+    others = [one for one in entries if not one["Attribute"]["MPType"].startswith(_PREVIEWS)]
+    if any(one["Attribute"]["MPType"].startswith("Multi-Frame") for one in others):
+        return [samples.SEVERAL_FRAMES]  # a stereo pair, or a panorama
+    return [Loss("its further pictures")] * (len(others) > kinds.has_gain_map(data))
 
 
 def _is_whole(data: bytes, size: tuple[int, int]) -> bool:
@@ -53,19 +83,26 @@ def _is_whole(data: bytes, size: tuple[int, int]) -> bool:
     return stored is not None and stored.whole
 
 
-def _read_opened(image: Image.Image, file: IO[bytes]) -> Raster:
-    notices = (samples.SEVERAL_FRAMES,) if getattr(image, "is_animated", False) else ()
+def _read_opened(image: Any, file: IO[bytes]) -> Raster:
+    if image.format == "VQ":
+        return image.raster()
+    losses = [samples.SEVERAL_FRAMES] * getattr(image, "is_animated", False)
     layout, *others = _arguments(image)
+    if image.format == "PPM":
+        losses += [samples.SEVERAL_FRAMES] * _pnm_goes_on(image, file)
+    if image.format in ("BMP", "TGA") and re.search(";1[56]", str(layout)):
+        losses.append(NARROW_FIELDS)
+
     if image.format == "PPM" and image.mode in ("L", "I", "RGB") and others:
-        return _read_pnm(image, file)
-    if image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
+        raster = _read_pnm(image, file)
+    elif image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
         raster = from_image(image, _deep_png(file, layout))
     elif image.format in ("AVIF", "JPEG2000"):
         file.seek(0)
         raster = _read_at_any_depth(image, file.read())
     else:
         raster = from_image(image)
-    return replace(raster, notices=notices)
+    return raster.remarked(*losses)
 
 
 def _arguments(image: Any) -> tuple[Any, ...]:
@@ -88,6 +125,17 @@ def _deep_png(file: IO[bytes], layout: str) -> np.ndarray:
     return read_as(layout).astype(np.uint16) << 8 | read_as(layout.replace("16B", "16L"))
 
 
+def _pnm_goes_on(image: Any, file: IO[bytes]) -> bool:
+    """Whether another image follows the first, as Netpbm's tools write a sequence."""
+    (tile,), (layout, *others) = image.tile, _arguments(image)
+    if tile.codec_name == "ppm_plain":
+        return False
+    is_wide = "16" in layout or (tile.codec_name == "ppm" and others[-1] > 255)
+    bits = 1 if image.mode == "1" else 32 if image.mode == "F" else 16 if is_wide else 8
+    file.seek(tile.offset + image.height * -(-image.width * len(image.getbands()) * bits // 8))
+    return kinds.format_of(file.read(START_BYTES).lstrip()) == "PNM"
+
+
 def _read_pnm(image: Any, file: IO[bytes]) -> Raster:
     """One whose maxval, the decoder's last argument, would have Pillow rescale the samples."""
     (tile,), shape = image.tile, (image.height, image.width, len(image.getbands()))
@@ -107,8 +155,8 @@ def _read_pnm(image: Any, file: IO[bytes]) -> Raster:
 def _read_at_any_depth(image: Image.Image, data: bytes) -> Raster:
     """AVIF and JPEG 2000."""
     is_avif = image.format == "AVIF"
-    depth = deep.avif_depth(data) if is_avif else deep.jpeg2000_depth(data)
-    if depth == 8 or image.mode in ("P", "PA"):
+    depth, is_signed = (deep.avif_depth(data), False) if is_avif else deep.jpeg2000_depth(data)
+    if (depth == 8 and not is_signed) or image.mode in ("P", "PA"):
         raster = from_image(image)
     else:
         stored, white = isolation.call(deep.decode, data, image.format, depth)
@@ -123,36 +171,52 @@ def _read_at_any_depth(image: Image.Image, data: bytes) -> Raster:
 
 def from_image(image: Image.Image, stored: np.ndarray | None = None) -> Raster:
     """`stored` [H, W, C] takes the place of the samples that Pillow would give."""
-    white = {"L;2": 3, "L;4": 15}.get(_arguments(image)[0]) if image.format == "PNG" else None
+    white = _WHITES.get(_arguments(image)[0]) if image.format == "PNG" else None
+    white = 1 if image.mode == "1" else white
     file = getattr(image, "fp", None)  # which loading may close
     passed_over = metadata.from_png(file) if image.format == "PNG" and file else {}
     if stored is None:
         stored = np.atleast_3d(_samples(image))
     found, orientation = _metadata(image)
     found = replace(found, tags={**found.tags, **passed_over})
+    if image.mode in ("P", "PA"):
+        return Raster(stored, found, orientation=orientation, palette=_palette(image, stored))
 
-    key: Any = None if image.mode in ("P", "PA") else image.info.get("transparency")
+    key: Any = image.info.get("transparency")
     if white:  # Pillow has expanded the samples and, in some versions, the key
         stored = stored // (255 // white)
         key = key // (255 // white) if key and key > white else key
     if key is not None and stored.shape[2] % 2:
         opaque = white or (255 if stored.dtype == np.uint8 else 65535)
-        shown = stored != (255 * bool(key) if image.mode == "1" else key)
-        stored = np.concatenate(
-            [stored, shown.any(2, keepdims=True) * stored.dtype.type(opaque)], 2
-        )
-    return Raster(stored, found, orientation=orientation, white=white, cmyk=image.mode == "CMYK")
+        alpha = (stored != key).any(2, keepdims=True) * stored.dtype.type(opaque)
+        stored = np.concatenate([stored, alpha], 2)
+    is_converted = not _is_plain(image.mode) and image.mode != "RGBX"
+    return Raster(
+        stored,
+        found,
+        losses=(Loss(f"its {image.mode} samples"),) * is_converted,
+        orientation=orientation,
+        white=white,
+        is_packed=white is not None,
+        cmyk=image.mode == "CMYK",
+    )
 
 
 def _samples(image: Image.Image) -> np.ndarray:
     image.load()  # Pillow turns a TIFF upright here, and drops its orientation tag
-    colour = "RGBA" if image.has_transparency_data else "RGB"
-    if image.mode in ("P", "PA"):
-        profile = image.info.get("icc_profile") or None
-        return samples.without_equal_channels(np.asarray(image.convert(colour)), profile)
     if image.mode == "1" or _is_widened(image):
         return np.asarray(image.convert("L"))
+    colour = "RGBA" if image.has_transparency_data else "RGB"
     return np.asarray(image if _is_plain(image.mode) else image.convert(colour))
+
+
+def _palette(image: Image.Image, stored: np.ndarray) -> np.ndarray:
+    """uint8 [K, 3 or 4], as Pillow would colour a row that has each index once."""
+    count = max(len(image.getpalette() or ()) // 3, int(stored[..., 0].max()) + 1)
+    row = image.crop((0, 0, count, 1))
+    row.frombytes(np.arange(count, dtype=np.uint8).repeat(stored.shape[2]).tobytes())
+    has_alpha = image.mode == "P" and image.has_transparency_data
+    return np.asarray(row.convert("RGBA" if has_alpha else "RGB"))[0]
 
 
 def _is_plain(mode: str) -> bool:

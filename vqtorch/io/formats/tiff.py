@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,17 +14,19 @@ from PIL import Image
 from vqtorch.errors import FormatError
 from vqtorch.io import exif, isolation, kinds, metadata, samples
 from vqtorch.io.formats import pillow
-from vqtorch.io.samples import Raster, Reading
+from vqtorch.io.samples import Loss, Raster, Reading
 from vqtorch.limits import check_pixels, check_samples
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6  # photometric
 _COLOURS = {WHITE_IS_ZERO: 1, BLACK_IS_ZERO: 1, RGB: 3, PALETTE: 1, CMYK: 4, YCBCR: 3}
 _LAB = 8
 _UNCOMPRESSED, _JPEG = 1, 7
+_JPEGS = (6, _JPEG)
 _PLANAR = 2
 _FOR_LIBTIFF = (2, 3, 4, 6, 32771, 32809)  # the fax codes, old-style JPEG and ThunderScan
 _UNSPECIFIED, _PREMULTIPLIED, _STRAIGHT = 0, 1, 2  # what an extra sample is
 _PHOTOMETRIC, _TRANSFER_FUNCTION, _PROFILE = 262, 301, 34675
+_METAMORPH_PLANES = 33629
 
 
 def read(file: IO[bytes], reading: Reading, path: Path | None) -> Raster:
@@ -77,32 +80,45 @@ def _is_for_libtiff(page: Any) -> bool:
 
 
 def _read_page(tiff: Any, page: Any, file: IO[bytes], reading: Reading) -> Raster:
-    notices = []
+    losses = []
     if page.is_reduced:
-        notices.append("its first page is a small preview, and that is used")
-    elif page.imagedepth > 1 or _has_more_pages(tiff):
-        notices.append(samples.SEVERAL_FRAMES)
+        preview = "its first page is a small preview, and that is used"
+        losses.append(Loss("all but its preview", preview))
+    elif page.imagedepth > 1 or _has_more_images(tiff, page):
+        losses.append(samples.SEVERAL_FRAMES)
+    if page.photometric == _LAB or (page.photometric == YCBCR and page.compression not in _JPEGS):
+        losses.append(Loss(f"its {'Lab' if page.photometric == _LAB else 'YCbCr'} samples"))
+    if not isinstance(page.bitspersample, int):  # tifffile widens RGB 5:6:5 itself
+        losses.append(pillow.NARROW_FIELDS)
     found, remarks = _metadata(page, file, reading)
     orientation = page.tags.valueof(exif.ORIENTATION) or exif.orientation_in(found.xmp)
 
     if _is_for_libtiff(page):
         with kinds.opened(file) as image:
             raster = pillow.from_image(image)  # which is upright already
+        if raster.is_packed and _is_white_zero(page):  # Pillow has inverted it
+            raster = replace(raster, samples=raster.white - raster.samples, white_is_zero=True)
         found = replace(found.upright(orientation), profile=raster.metadata.profile)
     else:
-        raster = replace(_raster(page, found.profile), orientation=orientation)
-    return replace(raster, metadata=found, notices=(*notices, *raster.notices, *remarks))
+        raster = replace(_raster(page), orientation=orientation)
+    return replace(raster, metadata=found).remarked(*losses, *remarks)
 
 
-def _has_more_pages(tiff: Any) -> bool:
-    """Without counting them, which can take long."""
-    try:
+def _has_more_images(tiff: Any, page: Any) -> bool:
+    """Without counting the pages, which can take long."""
+    # ImageJ and MetaMorph may put a whole stack behind one directory, as tifffile does if asked.
+    if re.search(r"\Aimagej=.*\bimages=(?!1\b)|\"truncated\": true", page.description, re.S | re.I):
+        return True
+    with suppress(Exception):  # there is none, or it is damaged
+        if page.is_stk and page.tags[_METAMORPH_PLANES].count > 1:
+            return True
+        if page.subifds and not all(inner.is_reduced for inner in page.pages):
+            return True
         return tiff.pages[1] is not None
-    except Exception:  # there is none, or it is damaged
-        return False
+    return False
 
 
-def _raster(page: Any, profile: bytes | None) -> Raster:
+def _raster(page: Any) -> Raster:
     # The axes are planes, depth, rows, columns and the samples of a pixel.
     stored = page.asarray(squeeze=False, maxworkers=1)[:, 0]
     stored = np.moveaxis(stored, 0, 2).reshape(page.imagelength, page.imagewidth, -1)
@@ -110,27 +126,35 @@ def _raster(page: Any, profile: bytes | None) -> Raster:
     colours, count = _COLOURS[page.photometric], stored.shape[2]
     alpha, premultiplied = _alpha_band(page, colours)
     bands = [*range(colours), *alpha]
-    notices: tuple[str, ...] = ()
+    losses = []
     if len(bands) < count:
-        stored, notices = stored[..., bands], (_bands_notice(count, colours, alpha),)
+        stored = stored[..., bands]
+        lost = f"{count - len(bands)} of its {count} bands"
+        losses.append(Loss(lost, _bands_notice(count, colours, alpha)))
 
-    white = _white(page)
     if page.photometric == PALETTE:
-        return Raster(_looked_up(stored, page.colormap, white, profile), notices=notices)
+        palette, is_whole = _palette(page.colormap)
+        losses += [] if is_whole else [Loss("the low bytes of its palette")]
+        return Raster(stored, losses=tuple(losses), white=_white(page), palette=palette)
     return Raster(
         stored,
-        notices=notices,
-        white=white,
+        losses=tuple(losses),
+        white=_white(page),
+        is_packed=page.bitspersample in (1, 2, 4) and page.dtype.kind in "bu",
         cmyk=page.photometric == CMYK,
-        white_is_zero=page.photometric == WHITE_IS_ZERO and _PHOTOMETRIC in page.tags,
+        white_is_zero=_is_white_zero(page),
         premultiplied=premultiplied,
     )
+
+
+def _is_white_zero(page: Any) -> bool:
+    return page.photometric == WHITE_IS_ZERO and _PHOTOMETRIC in page.tags
 
 
 def _white(page: Any) -> int | None:
     """For samples of fewer bits than the type that holds them."""
     bits = page.bitspersample
-    if page.dtype.kind in "if" or not isinstance(bits, int):  # tifffile widens RGB 5:6:5 itself
+    if page.dtype.kind in "if" or not isinstance(bits, int):
         return None
     return None if bits in (8, 16, 32, 64) else 2**bits - 1
 
@@ -152,14 +176,12 @@ def _bands_notice(count: int, colours: int, alpha: list[int]) -> str:
     return f"it has {count} bands; only {used} used, as {name}{with_alpha}"
 
 
-def _looked_up(
-    stored: np.ndarray, colormap: np.ndarray, white: int | None, profile: bytes | None
-) -> np.ndarray:
-    """uint8. The table should have 16 bits, but some programs write 8."""
-    table = (colormap.T >> 8 if colormap.max() > 255 else colormap.T).astype(np.uint8)
-    alpha = np.rint(stored[..., 1:] * (255 / (white or np.iinfo(stored.dtype).max)))
-    pixels = np.concatenate([table[stored[..., 0]], alpha.astype(np.uint8)], 2)
-    return samples.without_equal_channels(pixels, profile)
+def _palette(colormap: np.ndarray) -> tuple[np.ndarray, bool]:
+    """uint8 [K, 3], and whether that is all of it. It should have 16 bits, but may have 8."""
+    if colormap.max() <= 255:
+        return colormap.T.astype(np.uint8), True
+    high, low = np.divmod(colormap.T, 256)
+    return high.astype(np.uint8), bool(((low == 0) | (low == high)).all())
 
 
 def _metadata(page: Any, file: IO[bytes], reading: Reading) -> tuple[metadata.Metadata, list[str]]:

@@ -13,7 +13,9 @@ from vqtorch.codecs.cpvq.format.exact.layers import write_predicted
 from vqtorch.codecs.cpvq.format.layers import Base, Layers
 from vqtorch.depth import peak_of
 
-EXACT_BPP = 1.5  # a grey photograph that takes fewer bits a pixel is not worth trying without loss
+# The lossless file is tried too, unless it is estimated at so many times the lossy one's size.
+FAR_LARGER = 2.0
+SAMPLED_ROWS = 64
 
 
 class _Pictures:
@@ -24,6 +26,7 @@ class _Pictures:
         self.few_colours = detection.have_few_colours(images)
         self.chooser = cache(lambda n: Chooser(images[n], options))
         self._predicted = cache(lambda n: _predicted(images[n], options.bits))
+        self.estimated_size = cache(lambda n: _estimated_size(images[n]))
 
     def lossless(self, n: int) -> Outcome:
         if self.drawn[n] or self.few_colours[n]:
@@ -34,6 +37,19 @@ class _Pictures:
 def _predicted(image: Tensor, bits: int) -> Outcome:
     data, _ = write_predicted(image.cpu().numpy(), peak_of(bits))
     return Outcome(Layers(Base.PREDICTED, data), image)
+
+
+def _estimated_size(image: Tensor) -> float:
+    """In bytes without loss, by the entropy of what a planar prediction leaves of some rows."""
+    channels, height, width = image.shape
+    if min(height, width) < 2:
+        return 0
+    stride = max(height // SAMPLED_ROWS, 1)
+    errors = (image[:, 1::stride].int() - image[:, :-1:stride]).diff(dim=2).cpu()
+    if channels == 3:  # what green's error says of the others'
+        errors[::2] -= errors[1]
+    shares = (plane.unique(return_counts=True)[1] / plane.numel() for plane in errors)
+    return sum(float(-(share * share.log2()).sum()) for share in shares) * height * width / 8
 
 
 def lossless(images: Tensor, options: Options) -> list[Outcome]:
@@ -60,8 +76,6 @@ class LossyEncoder:
         if pictures.drawn[n]:
             return pictures.chooser(n).lossy(coded, quality, self._transformed.step(n, quality))
         outcome = Outcome(Layers.transformed(coded.payload), coded.decoded)
-        channels, height, width = coded.decoded.shape
-        is_dear_grey = channels == 1 and 8 * outcome.size > EXACT_BPP * height * width
-        if pictures.few_colours[n] or is_dear_grey:
+        if pictures.few_colours[n] or pictures.estimated_size(n) < FAR_LARGER * outcome.size:
             return min(pictures.lossless(n), outcome, key=lambda one: one.size)
         return outcome

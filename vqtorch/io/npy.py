@@ -1,0 +1,82 @@
+"""NumPy arrays as images: which shapes are one image and which a stack, and `.npy` headers."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from vqtorch.errors import FormatError
+
+MAGIC = b"\x93NUMPY"
+MOST_HEADER_BYTES = 512  # an array of plain numbers takes 128
+MOST_CHANNELS = 4
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    is_fortran: bool
+    dtype: np.dtype
+    length: int  # in bytes
+
+    @property
+    def holds_numbers(self) -> bool:
+        return self.dtype.kind in "biuf" and all(side > 0 for side in self.shape)
+
+    @property
+    def suggests_images(self) -> bool:
+        """Among other files. Labels, embeddings and feature maps come as arrays too."""
+        if not self.holds_numbers or not (is_image(self.shape) or is_stack(self.shape)):
+            return False
+        if self.dtype.kind == "u" and self.dtype.itemsize <= 2:
+            return len(self.shape) > 2
+        is_grey_or_rgb = len(self.shape) == 4 and bool({self.shape[1], self.shape[3]} & {1, 3})
+        return self.dtype.kind == "f" and is_grey_or_rgb
+
+
+def is_image(shape: Sequence[int]) -> bool:
+    """[H, W] or [H, W, C]."""
+    return len(shape) == 2 or (len(shape) == 3 and shape[2] <= MOST_CHANNELS)
+
+
+def is_stack(shape: Sequence[int]) -> bool:
+    """[N, H, W], [N, H, W, C] or [N, C, H, W]."""
+    if len(shape) == 4:
+        return min(shape[1], shape[3]) <= MOST_CHANNELS
+    return len(shape) == 3 and not is_image(shape)
+
+
+def channels_last(image: np.ndarray) -> np.ndarray:
+    """One image of a stack, as [H, W, C]."""
+    return np.atleast_3d(image) if is_image(image.shape) else np.moveaxis(image, 0, 2)
+
+
+def header(start: bytes) -> Header | None:
+    """From a file's first bytes. None if they are no whole header."""
+    if not start.startswith(MAGIC):
+        return None
+    file = io.BytesIO(start)
+    try:
+        major, _ = np.lib.format.read_magic(file)
+        if major == 1:
+            fields = np.lib.format.read_array_header_1_0(file)
+        else:
+            fields = np.lib.format.read_array_header_2_0(file)
+    except Exception:  # it evaluates the header's text, and lets many kinds out
+        return None
+    return Header(*fields, file.tell())
+
+
+def load(file: IO[bytes]) -> np.ndarray:
+    """Unlike `np.load`, it takes memory only for what the file holds."""
+    file.seek(0)
+    found = header(file.read(MOST_HEADER_BYTES))
+    assert found is not None
+    file.seek(found.length)
+    data = file.read()
+    count = math.prod(found.shape)
+    if len(data) < count * found.dtype.itemsize:
+        raise FormatError("cannot be decoded: the array is truncated")
+    values = np.frombuffer(data, found.dtype, count)
+    return values.reshape(found.shape, order="F" if found.is_fortran else "C")
