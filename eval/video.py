@@ -1,8 +1,9 @@
 """The video coder beside Motion JPEG, MPEG-2 and x264; and its memory on a longer clip.
 
-Given `speed`, it only times the coder.
+Given `rates`, `memory` or `speed`, it measures only that.
 """
 
+import re
 import sys
 import tempfile
 from fractions import Fraction
@@ -18,12 +19,15 @@ from vqtorch.evaluation.metrics import bd_rate, psnr
 from vqtorch.io import clips
 
 QUALITIES = (35, 45, 55, 65)
-# One key frame and then P frames, as ours. Sizes are of the bare packets, with no container.
+# MPEG-2 has one key frame and then P frames, as ours. x264 is as people run it: at a constant rate
+# factor, with its B frames and its lookahead. Sizes are of the bare packets, with no container.
 PEERS = {
     "mjpeg": ("mjpeg", (31, 16, 8, 4, 2), {"strict": "-2", "huffman": "optimal"}),
     "mpeg2": ("mpeg2video", (24, 12, 6, 3, 2), {"bf": "0", "g": "250", "mbd": "rd"}),
-    "x264": ("libx264", (40, 34, 28, 22, 17), {"bf": "0", "preset": "medium", "tune": "psnr"}),
+    "x264": ("libx264", (37, 32, 27, 22), {"preset": "medium", "tune": "psnr"}),
 }
+# The SEI message in which x264 lists its settings, from its start code to its stop bit.
+X264_BANNER = re.compile(rb"\0\0\x01\x06\x05\xff*.{17}x264 - core [^\0]*\0\x80", re.S)
 
 
 def point(size, original, decoded):
@@ -37,7 +41,8 @@ def peer(name, level, frames):
     encoder, packets = av.CodecContext.create(codec, "w"), []
     _, encoder.height, encoder.width = frames[0][0].shape
     encoder.pix_fmt, encoder.time_base = "yuv420p", Fraction(1, 25)
-    keys = ("qp",) if name == "x264" else ("qmin", "qmax")
+    encoder.thread_count = 1  # PyAV's threads cut each frame into slices, which costs bits
+    keys = ("crf",) if name == "x264" else ("qmin", "qmax")
     encoder.options = options | dict.fromkeys(keys, str(level))
     for number, frame in enumerate(frames):
         samples = torch.cat([planes.flatten() for planes in frame]).view(-1, encoder.width)
@@ -48,7 +53,10 @@ def peer(name, level, frames):
     decoder = av.CodecContext.create("h264" if name == "x264" else codec, "r")
     pictures = [picture for packet in [*packets, None] for picture in decoder.decode(packet)]
     decoded = [[torch.from_numpy(p.to_ndarray()[None, : encoder.height])] for p in pictures]
-    return point(sum(packet.size for packet in packets), frames, decoded)
+    size = sum(packet.size for packet in packets)
+    if name == "x264":
+        size -= len(X264_BANNER.search(bytes(packets[0]))[0])
+    return point(size, frames, decoded)
 
 
 def ours(path, quality, frames, folder):
@@ -73,6 +81,11 @@ def compare(name, path, folder):
     return {"clip": name} | row, listed
 
 
+def rates(folder):
+    rows, points = zip(*(compare(*item, folder) for item in clip_files().items()), strict=True)
+    return {"rates": list(rows), "points": [p for some in points for p in some]}
+
+
 def memory(folder):
     clip, rows = clips.Clip(clip_files()["carphone"]), []
     source, packed = str(folder / "long.y4m"), str(folder / "long.vq")
@@ -81,7 +94,7 @@ def memory(folder):
         encode = peak_megabytes("encode", source, "-o", packed, "-f")
         decode = peak_megabytes("decode", packed, "-o", source, "-f")
         rows.append({"frames": count, "encoding MB": encode, "decoding MB": decode})
-    return rows
+    return {"memory": rows}
 
 
 def speed(folder):
@@ -94,15 +107,11 @@ def speed(folder):
         "at quarter size": lambda: vqtorch.decode_clip(folder / "x.vq", folder / "x.y4m", scale=4),
         "x264, both ways": lambda: peer("x264", 28, frames),
     }
-    return [{name: 10 / seconds for name, seconds in race(calls, 2)[0].items()}]
+    return {"fps": [{name: 10 / seconds for name, seconds in race(calls, 2)[0].items()}]}
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        publish("video-speed", {"fps": speed(scratch := Path(name))}, ["av"])
-        if sys.argv[1:] != ["speed"]:
-            rows, points = zip(
-                *(compare(*item, scratch) for item in clip_files().items()), strict=True
-            )
-            tables = {"rates": list(rows), "points": [p for some in points for p in some]}
-            publish("video", tables | {"memory": memory(scratch)}, ["av"])
+    for name, part in {"video-speed": speed, "video": rates, "video-memory": memory}.items():
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            with tempfile.TemporaryDirectory() as scratch:
+                publish(name, part(Path(scratch)), ["av"])

@@ -76,6 +76,6 @@ def limits():
         and {span((row["decoding"] for row in speed), ".0f")} times as long to decode. Its first use
         [compiles](docs/commands.md#first-use-and-warm-up): on two cores the first encode takes
         {first_encode["seconds"]:.0f} s, and the first decode {first_decode["seconds"]:.0f}.""",
-        f"""The video coder needs {span(x264, ".1f")} times the bits of x264, and encodes
-        {fps["encoding"]:.0f} CIF frames a second.""",
+        f"""The video coder needs {span(x264, ".1f")} times the bits of x264 (preset medium, with B
+        frames), and encodes {fps["encoding"]:.0f} CIF frames a second.""",
     )

@@ -171,7 +171,7 @@ def video():
         _by_clip(title, results["rates"], {f"BD-rate against {peer}": "%"})
         for peer, title in titles.items()
     )
-    few, many = results["memory"]
+    few, many = load("video-memory")["memory"]
     return paragraphs(
         table(f"against {BY_CLIP}", rows),
         prose(f"""Foreman encodes at {fps["encoding"]:.1f} frames a second, and decodes at
