@@ -65,9 +65,22 @@ _FOREIGN = {
     "SVG": ("svgz?", rb"<svg\s"),
 }
 _CLIP_SUFFIXES = re.compile(
-    r"\.(y4m|yuv|mp4|m4v|mov|mkv|webm|avi|mpe?g|m2?ts|ts|ivf|flv|h?26[45])", re.I
+    r"\.(y4m|yuv|mp4|m4v|mov|qt|3g[p2]|mj2|mkv|webm|avi|divx|mpe?g|vob|m2?ts|ts|ivf|f[l4]v|wmv|asf"
+    r"|og[vm]|mxf|gxf|nut|rm|rmvb|dv|wtv"
+    r"|h?26[13456]|hevc|vvc|m[12p]v|vc1|obu|mjpe?g"  # streams without a container
+    r"|m3u8|mpd|ffconcat)",  # playlists, so that they are refused as such
+    re.I,
 )
-_CLIP_STARTS = re.compile(rb"YUV4MPEG2|\x1aE\xdf\xa3|.{4}ftyp(isom|mp42|qt  )", re.S)
+_CLIP_STARTS = re.compile(
+    rb"YUV4MPEG2|\x1aE\xdf\xa3|RIFF.{4}AVI |FLV\x01|DKIF\0|\.RMF\0|nut/multimedia"
+    rb"|.{4}ftyp(iso[m2-6]|mp4[12]|qt  |avc1|M4V |3g[p2]|dash|f4v |XAVC)"
+    rb"|\0\0\x01[\xb3\xba]"  # MPEG video, and its program stream
+    rb"|\x1f\x07\0[\x3f\xbf]"  # DV
+    rb"|0&\xb2u\x8ef\xcf\x11"  # ASF
+    rb"|\x06\x0e\+4\x02\x05\x01\x01\x0d\x01\x02"  # MXF
+    rb"|OggS.{24}(\x80theora|OVP80|fishead)",
+    re.S,
+)
 
 # They log odd tags, and a logger with no handler would write those to the terminal.
 for _library in ("PIL", "tifffile"):

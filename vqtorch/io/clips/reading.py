@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,14 +14,12 @@ import torch
 from vqtorch import checks
 from vqtorch.errors import Error, FormatError, naming, notify
 from vqtorch.io import files, images, kinds, metadata, sources
-from vqtorch.io.clips import signalling
+from vqtorch.io.clips import colours
 from vqtorch.io.clips.format import BT601, DEFAULT_RATE, Display, Format, Frame, samples_of
 from vqtorch.io.clips.signalling import Orientation
+from vqtorch.io.clips.video import VideoFile
 from vqtorch.io.samples import Reading
 from vqtorch.limits import MAX_FRAMES, MAX_PIXELS, check_frames, check_pixels
-
-# Formats that hold their own data. A playlist could make FFmpeg open any file or address.
-_DEMUXERS = "yuv4mpegpipe,mov,matroska,avi,mpeg,mpegts,mpegvideo,ivf,flv,h264,hevc,gif,apng"
 
 
 def find(patterns: Sequence[files.PathLike]) -> sources.Listing:
@@ -144,100 +143,21 @@ class Clip:
         rate = self.rate or DEFAULT_RATE
         return Format(width, height, colour, rate, full_range=True, matrix=BT601, display=display)
 
+    @cached_property
+    def _video(self) -> VideoFile:
+        return VideoFile(self.path, self.max_pixels, self.max_frames, self._say)
+
     def _from_video(self) -> Iterator[tuple[Format, Frame]]:
-        import av
-
-        with self.path.open("rb") as file, self._opened(file) as container:
-            stream, form = container.streams.video[0], None
-            count = packets = end = 0
-            damaged, seconds = False, 0.0
-            try:
-                for packet in container.demux(stream):
-                    if packet.size:
-                        packets, end = packets + 1, (packet.pos or 0) + packet.size
-                    try:
-                        pictures = [] if packet.is_corrupt else packet.decode()
-                    except av.FFmpegError:
-                        pictures, damaged = [], True
-                    damaged |= packet.is_corrupt
-                    for picture in pictures:
-                        turn = signalling.orientation(picture, self._say)
-                        form = form or self._format(stream, picture, turn)
-                        yield form, _planes(picture, form, turn)
-                        count, seconds = count + 1, picture.time or 0
-            except av.FFmpegError:
-                damaged = True
-            if container.format.name == "yuv4mpegpipe":
-                damaged |= end < self.path.stat().st_size
-            duration = stream.metadata.get("DURATION", "")
-            if declared := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", duration):
-                hours, minutes, rest = map(float, declared.groups())
-                slack = 3 * seconds / max(count - 1, 1) + 0.1
-                damaged |= count > 1 and seconds + slack < 3600 * hours + 60 * minutes + rest
-            if damaged or packets < stream.frames:
-                self._cut_short(count)
-
-    @contextmanager
-    def _opened(self, file: IO[bytes]) -> Iterator[Any]:
-        import av
-
-        if not self.path.stat().st_size:
-            raise FormatError("the file is empty")
-        padded = 2 * self.max_pixels + (1 << 16)
-        limit = {"max_pixels": str(int(min(padded, 2**31 - 1)))}
-        allowed = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
-        try:
-            container = av.open(
-                file, "r", options=limit, container_options=allowed, metadata_errors="replace"
-            )
-        except (av.FFmpegError, OSError) as error:
-            raise FormatError("not a clip, or one whose header is damaged") from error
-        with container:
-            if not container.streams.video or not container.streams.video[0].codec_context:
-                raise FormatError("it holds no video that can be decoded")
-            decoder = container.streams.video[0].codec_context
-            check_pixels(decoder.width, decoder.height, self.max_pixels)
-            check_frames(container.streams.video[0].frames, self.max_frames)
-            decoder.options = limit
-            yield container
-
-    def _format(self, stream: Any, picture: Any, turn: Orientation) -> Format:
-        kind = picture.format
-        rgb = kind.is_rgb or kind.has_palette
-        colour = rgb or len(kind.components) > 2
-        if kind.name not in ("yuv420p", "yuvj420p", "nv12", "gray"):
-            self._say(f"its {kind.name} frames are read as 8-bit {'4:2:0' if colour else 'grey'}")
-        full = rgb or picture.color_range == 2 or (not colour and picture.color_range != 1)
-        sides, aspect = (picture.width, picture.height), stream.sample_aspect_ratio or Fraction(1)
-        check_pixels(*sides, self.max_pixels)
-        return Format(
-            sides[turn.transpose],
-            sides[not turn.transpose],
-            colour,
-            self.rate or stream.average_rate or stream.guessed_rate or DEFAULT_RATE,
-            1 / aspect if turn.transpose else aspect,
-            full,
-            BT601 if rgb else int(picture.colorspace),
-            signalling.display(stream, picture, files.start_of(self.path), turn, self._say),
-        )
+        form, count = replace(self._video.format, rate=self.rate or self._video.format.rate), 0
+        for picture, turn in self._video:
+            yield form, _planes(picture, form, turn)
+            count += 1
+        if self._video.damaged:
+            self._cut_short(count)
 
 
 def _planes(picture: Any, form: Format, turn: Orientation) -> Frame:
     """An FFmpeg frame in the clip's format, upright."""
-    width, height = (form.height, form.width) if turn.transpose else (form.width, form.height)
-    kept = (picture.width, picture.height) == (width, height) and picture.format.name in (
-        ("yuv420p", "yuvj420p") if form.colour else ("gray",)
-    )
-    if not kept:
-        levels, rgb = "JPEG" if form.full_range else "MPEG", picture.format.is_rgb
-        picture = picture.reformat(
-            width,
-            height,
-            "yuv420p" if form.colour else "gray",
-            dst_colorspace="ITU601" if rgb else None,
-            src_color_range=levels,
-            dst_color_range=levels,
-            interpolation="BICUBIC",
-        )
+    picture = colours.in_format(picture, form, *turn.sides(form.width, form.height))
     arrays = [turn.apply(samples_of(plane)) for plane in picture.planes[: 1 + 2 * form.colour]]
     return [torch.from_numpy(np.stack(group).copy()) for group in (arrays[:1], arrays[1:]) if group]

@@ -31,6 +31,10 @@ class Orientation(NamedTuple):
     flip_across: bool = False
     flip_down: bool = False
 
+    def sides(self, width: int, height: int) -> tuple[int, int]:
+        """The upright width and height from the stored ones, or the other way round."""
+        return (height, width) if self.transpose else (width, height)
+
     def apply(self, plane: np.ndarray) -> np.ndarray:
         plane = plane.T if self.transpose else plane
         return plane[:: -1 if self.flip_down else 1, :: -1 if self.flip_across else 1]

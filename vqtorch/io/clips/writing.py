@@ -5,11 +5,11 @@ from pathlib import Path
 
 from torch import Tensor
 
-from vqtorch.errors import Error
+from vqtorch.errors import Error, notify
 from vqtorch.io import images, metadata, outputs
+from vqtorch.io.clips import colours
 from vqtorch.io.clips.format import MIDWAY, Y4M_SITINGS, Format, Frame, samples_of
 
-_MATRICES = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020"}  # by their numbers in H.273
 _Y4M_FIELDS = "ptb"
 
 
@@ -20,14 +20,7 @@ def to_image(frame: Frame, form: Format) -> Tensor:
     picture = av.VideoFrame(form.width, form.height, "yuv420p" if form.colour else "gray")
     for plane, samples in zip(picture.planes, (p for group in frame for p in group), strict=False):
         samples_of(plane)[:] = samples.cpu().numpy()
-    rgb = picture.reformat(
-        format="rgb24",
-        src_colorspace=_MATRICES.get(form.matrix, "ITU601"),
-        src_color_range="JPEG" if form.full_range else "MPEG",
-        dst_color_range="JPEG",
-        interpolation="BICUBIC",
-    )
-    return images.as_picture(rgb.to_ndarray()).pixels[: 3 if form.colour else 1]
+    return images.as_picture(colours.to_rgb(picture, form)).pixels[: 3 if form.colour else 1]
 
 
 def write_images(frames: Iterable[Frame], form: Format, path: Path) -> int:
@@ -36,6 +29,9 @@ def write_images(frames: Iterable[Frame], form: Format, path: Path) -> int:
     tags = metadata.code_points(display.primaries, display.transfer)
     known = metadata.Metadata(tags=tags if display.unusual_colours else {})
     metadata.say_lost(["field order"] if display.fields else [], path)
+    if not colours.has_exact_rgb(form):
+        matrix = colours.UNUSUAL_MATRICES[form.matrix]
+        notify(f"{path}: the {matrix} colour matrix is taken for YCbCr, so the colours are off")
     with outputs.new_folder(path) as folder:
         for count, frame in enumerate(frames, 1):
             picture = images.Picture(to_image(frame, form), known)
@@ -67,6 +63,8 @@ def _lost(form: Format, raw: bool) -> list[str]:
     display, sitings = form.display, [(MIDWAY, MIDWAY)] if raw else Y4M_SITINGS.values()
     lost = ["field order"] if raw and display.fields else []
     lost += ["chroma siting"] if form.colour and display.siting not in sitings else []
+    if form.colour and form.matrix in colours.UNUSUAL_MATRICES:
+        lost.append(f"{colours.UNUSUAL_MATRICES[form.matrix]} colour matrix")
     return lost + display.unusual_colours
 
 

@@ -1,0 +1,171 @@
+"""Decode a video file, and say what of it a clip cannot hold."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from vqtorch.errors import FormatError
+from vqtorch.io import files
+from vqtorch.io.clips import colours, containers, signalling, truncation
+from vqtorch.io.clips.colours import Sampling
+from vqtorch.io.clips.format import Format
+from vqtorch.io.clips.signalling import Orientation
+from vqtorch.io.clips.timing import Timeline
+from vqtorch.limits import check_frames, check_pixels
+
+_LOSSLESS_LAYOUTS = ("yuv420p", "yuvj420p", "nv12", "nv21", "gray")  # a clip holds all of these
+
+
+class VideoFile:
+    """The video stream of a file. `say` hears the notices.
+
+    It is decoded once here, for its `format`: headers do not tell how many frames a stream gives,
+    nor how long they last, nor whether they are all alike.
+    """
+
+    def __init__(
+        self, path: Path, max_pixels: int, max_frames: int, say: Callable[[str], None]
+    ) -> None:
+        self._path, self._say = path, say
+        self._max_pixels, self._max_frames = max_pixels, max_frames
+        self.damaged = False  # known once a pass has ended
+        self._failure = ""  # the last thing that the decoder objected to
+
+        with containers.opened(path, max_pixels) as container:
+            stream, others = containers.choose_stream(container)
+            if stream is None:
+                only = f", only {_listed(others)}" if others else ""
+                raise containers.without_frames(path, f"it holds no video{only}")
+            if not stream.codec_context:
+                raise FormatError("its video is in a codec that cannot be decoded")
+            check_pixels(stream.codec_context.width, stream.codec_context.height, max_pixels)
+            self._index = stream.index
+        with self._stream() as stream:
+            self.format = self._survey(stream)
+        if others:
+            say(f"only its video is read, which leaves out {_listed(others)}")
+
+    def __iter__(self) -> Iterator[tuple[Any, Orientation]]:
+        """FFmpeg's frames, each with the way to turn it upright."""
+        with self._stream() as stream:
+            yield from self._decoded(stream)
+
+    @contextmanager
+    def _stream(self) -> Iterator[Any]:
+        with containers.opened(self._path, self._max_pixels) as container:
+            yield container.streams[self._index]
+
+    def _decoded(self, stream: Any) -> Iterator[tuple[Any, Orientation]]:
+        for packet in self._packets(stream):
+            for picture in self._decode(stream, packet):
+                self.damaged |= picture.is_corrupt
+                yield picture, signalling.orientation(picture, self._say)
+
+    def _packets(self, stream: Any) -> Iterator[Any]:
+        """All but a last one that is cut; and then None, which drains the decoder."""
+        import av
+
+        read = truncation.Extent()
+        held: list[Any] = []  # a corrupt packet, until another shows that it is not the last
+        try:
+            for packet in stream.container.demux(stream):
+                if not packet.size:  # a skipped frame, which the decoder would take for the end
+                    continue
+                read.add(packet)
+                yield from held
+                held = [packet] if packet.is_corrupt else []
+                if not held:
+                    yield packet
+        except av.FFmpegError:
+            self.damaged = True
+        self.damaged |= bool(read.corrupt) or truncation.is_cut_short(self._path, stream, read)
+        yield None
+
+    def _decode(self, stream: Any, packet: Any) -> list[Any]:
+        import av
+
+        try:
+            return list(stream.decode(packet))
+        except av.FFmpegError as error:
+            self.damaged, self._failure = True, (error.strerror or "").lower()
+            return []
+
+    def _survey(self, stream: Any) -> Format:
+        """The clip has the size of its first frame, and the colours of its first colour frame."""
+        form, timeline, transparent = None, Timeline(stream), 0
+        sizes: Counter[tuple[int, int]] = Counter()
+        samplings: Counter[Sampling] = Counter()
+        for count, (picture, turn) in enumerate(self._decoded(stream), 1):
+            check_frames(count, self._max_frames)
+            check_pixels(picture.width, picture.height, self._max_pixels)
+            form = form or self._format(stream, picture, turn)
+            timeline.add(picture)
+            sizes[turn.sides(picture.width, picture.height)] += 1
+            samplings[Sampling.of(picture)] += 1
+            transparent += colours.is_transparent(picture)
+            if stream.container.format.name == "yuv4mpegpipe" and not colours.has_alpha(picture):
+                break  # its header says all there is to know of the other frames
+        if form is None:
+            cause = f" that can be decoded as {stream.codec_context.name} ({self._failure})"
+            cause = f"it holds no whole frame{cause if self._failure else ''}"
+            raise containers.without_frames(self._path, cause)
+
+        if first := next((sampling for sampling in samplings if sampling.colour), None):
+            form = replace(form, colour=True, full_range=first.full_range, matrix=first.matrix)
+        self._say_sizes(sizes, form)
+        self._say_samplings(samplings, form)
+        if transparent or _has_alpha_beside(stream):
+            self._say("a clip has no alpha, so that of its frames is left out")
+        return replace(form, rate=timeline.rate(whole=not self.damaged))
+
+    def _format(self, stream: Any, picture: Any, turn: Orientation) -> Format:
+        """Of one frame, but for the rate."""
+        sampling, aspect = Sampling.of(picture), stream.sample_aspect_ratio or Fraction(1)
+        return Format(
+            *turn.sides(picture.width, picture.height),
+            colour=sampling.colour,
+            aspect=1 / aspect if turn.transpose else aspect,
+            full_range=sampling.full_range,
+            matrix=sampling.matrix,
+            display=signalling.display(
+                stream, picture, files.start_of(self._path), turn, self._say
+            ),
+        )
+
+    def _say_sizes(self, sizes: Counter[tuple[int, int]], form: Format) -> None:
+        first, *others = (f"{width}×{height}" for width, height in sizes)
+        if others:
+            scaled = sizes.total() - sizes[form.width, form.height]
+            to = others[0] if len(others) == 1 else f"{len(others)} others"
+            self._say(
+                f"its frame size changes from {first} to {to}; {scaled} of its {sizes.total()} "
+                f"frames {'is' if scaled == 1 else 'are'} scaled to {first}"
+            )
+
+    def _say_samplings(self, samplings: Counter[Sampling], form: Format) -> None:
+        layouts: Counter[str] = Counter()
+        for sampling, count in samplings.items():
+            layouts[sampling.name] += count
+        for name, count in layouts.items():
+            if name not in _LOSSLESS_LAYOUTS:
+                share = f" ({count} of {layouts.total()})" if len(layouts) > 1 else ""
+                target = "4:2:0" if form.colour else "grey"
+                self._say(f"its {name} frames{share} are read as 8-bit {target}")
+        if wrong := sum(n for x, n in samplings.items() if not colours.keeps_its_colours(x, form)):
+            self._say(
+                "its colour matrix changes, and cannot be converted; "
+                f"the colours are wrong in {wrong} of its {samplings.total()} frames"
+            )
+
+
+def _has_alpha_beside(stream: Any) -> bool:
+    """WebM codes the alpha of VP8 and VP9 apart, where FFmpeg's own decoders do not look."""
+    return any(key.lower() == "alpha_mode" and on != "0" for key, on in stream.metadata.items())
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
