@@ -16,7 +16,7 @@ from support import ROOT
 import vqtorch
 from vqtorch.codecs.cpvq.encoder.compilation import for_encoding
 from vqtorch.codecs.cpvq.format.compilation import for_decoding
-from vqtorch.jit import Array, Bundle, ahead, bundles, cache, compiled
+from vqtorch.jit import Array, Bundle, ahead, bundles, cache, compiled, hooks
 from vqtorch.jit.simd import load, reduce_sum
 
 
@@ -189,6 +189,37 @@ def test_the_cache_follows_what_a_loop_imports():
     assert not [
         p for p in (ROOT / "vqtorch").rglob("*.py") if untracked.search(p.read_text("utf-8"))
     ]
+
+
+def test_the_installed_numba_has_every_hook():
+    """Without them all still works, but slowly: see to that before raising numba's bound."""
+    assert hooks.CAN_LINK and hooks.CAN_STORE
+
+
+def test_without_numbas_hooks_loops_are_plain_njit(tmp_path):
+    program = """
+import numba.core.codegen, numba.core.compiler
+del numba.core.compiler.CompileResult._rebuild
+del numba.core.codegen.JITCodeLibrary  # numba itself has its own reference to the class
+from test_jit import *
+ahead.compile_loops([twice_fibonacci])
+branch = Branch(2, leaf(0, 0.5), (leaf(100, 2), leaf(200, -1.0)))
+print(hooks.CAN_LINK, hooks.CAN_STORE, len(fibonacci._dispatcher.overloads))
+print(weigh(branch), twice_fibonacci(20), sum_of_16(np.arange(16, dtype=np.float32)))
+print(len(fibonacci._dispatcher.overloads))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", program]
+    out = subprocess.check_output(command, cwd=ROOT / "tests", env=environment, text=True)
+    assert out.splitlines() == ["False False 0", "4.0 13530 120.0", "1"]
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_disabled_jit_is_one_clear_error(pictures, tmp_path):
+    command = [sys.executable, "-m", "vqtorch", "encode", pictures, "-o", tmp_path]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 1 and re.fullmatch("error: NUMBA_DISABLE_JIT is set.*\n", done.stderr)
 
 
 def note_process(path, only_in):

@@ -3,6 +3,7 @@
 - `compiler.py` has the decorator.
 - `bundles.py` passes many arrays as one pointer.
 - `cache.py` keeps the machine code on disk.
+- `hooks.py` says which of numba's private parts those can rely on.
 - `ahead.py` compiles several loops at once, in helper processes.
 - `simd.py` and `simd_int16.py` are explicit vector types.
 """

@@ -13,6 +13,7 @@ from contextlib import ExitStack, suppress
 
 from vqtorch import interrupts
 from vqtorch.helpers import Helper
+from vqtorch.jit import hooks
 from vqtorch.jit.cache import COMPILING
 from vqtorch.jit.compiler import Loop
 
@@ -25,7 +26,7 @@ _started: list["SharedTasks"] = []  # and not yet finished
 def start_compiling(loops: Sequence[Loop]) -> None:
     """Set helpers to work on loops, and return at once. List those that take longest first."""
     missing = [loop for loop in loops if not loop.is_ready()]
-    if not missing:
+    if not (missing and hooks.CAN_STORE):  # with no cache, each loop compiles at its first call
         return
     log = logging.getLogger("vqtorch")
     log.info(COMPILING)

@@ -17,9 +17,14 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import compiler, registry, serialize
-from numba.core.runtime import rtsys
-from numba.misc.appdirs import user_cache_dir
+
+from vqtorch.errors import Error
+from vqtorch.jit import hooks
+
+if hooks.CAN_STORE:
+    from numba.core import compiler, registry, serialize
+    from numba.core.runtime import rtsys
+    from numba.misc.appdirs import user_cache_dir
 
 COMPILING = "compiling for this machine; later runs need not"
 
@@ -35,14 +40,18 @@ class Cache:
         self._version = _source_digest(source)  # now: the files may change while the process runs
         self._name = f"{function.__module__}.{function.__name__}"
         self._beside_source = source.parent / "__pycache__"
-        self._folders = [self._beside_source, Path(user_cache_dir("vqtorch", False))]
-        if numba.config.CACHE_DIR:
+        self._folders: list[Path] = []
+        if hooks.CAN_STORE and numba.config.CACHE_DIR:
             self._folders = [Path(numba.config.CACHE_DIR, "vqtorch")]
+        elif hooks.CAN_STORE:
+            self._folders = [self._beside_source, Path(user_cache_dir("vqtorch", False))]
 
     def holds(self, signature: Any) -> bool:
-        return any(os.access(path, os.R_OK) for path in self._paths(signature))
+        return hooks.CAN_STORE and any(os.access(path, os.R_OK) for path in self._paths(signature))
 
     def writable_folder(self) -> Path | None:
+        if not hooks.CAN_STORE:
+            raise Error(f"compiled code cannot be kept with numba {numba.__version__}")
         for folder in self._folders:
             with suppress(OSError):
                 folder.mkdir(parents=True, exist_ok=True)
@@ -80,7 +89,7 @@ class Cache:
     def _file_name(self, signature: Any) -> str:
         processor = registry.cpu_target.target_context.codegen().magic_tuple()
         versions = numba.__version__, sys.implementation.cache_tag
-        target = signature, processor, versions, numba.config.BOUNDSCHECK
+        target = signature, processor, versions, numba.config.BOUNDSCHECK, hooks.CAN_LINK
         return f"{self._name}.{self._version}.{_digest(repr(target).encode())}.nbc"
 
     def _remove_outdated(self, folder: Path) -> None:

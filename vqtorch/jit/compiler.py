@@ -2,11 +2,11 @@
 
 Plain numba optimizes each callee and makes machine code of it, and does both again in every caller
 above it. Here a callee stays LLVM IR. Only a loop that Python calls is optimized, once, with all
-its callees linked in.
+its callees linked in. With a numba that lacks the hooks for this, it is plain `njit`.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial, update_wrapper
+from functools import cache, cached_property, partial, update_wrapper
 from typing import Any, get_type_hints
 
 import numba
@@ -16,6 +16,8 @@ from numba.core import cgutils, codegen, compiler, registry
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
 
+from vqtorch.errors import Error
+from vqtorch.jit import hooks
 from vqtorch.jit.bundles import numba_type
 from vqtorch.jit.cache import Cache
 
@@ -38,14 +40,14 @@ def compiled(
             each use of an array. The function may then create no arrays.
         inline: Always inline it into its callers. That implies `allocates=False`.
     """
+    private: dict[str, Any] = {"no_cfunc_wrapper": True, "_nrt": allocates and not inline}
     return partial(
         Loop,
         nogil=True,
         error_model="numpy",
         fastmath={"reassoc", "contract"} if reorder_sums else False,
         forceinline=inline,
-        no_cfunc_wrapper=True,
-        _nrt=allocates and not inline,
+        **(private if hooks.CAN_LINK else {}),
     )
 
 
@@ -57,11 +59,14 @@ class Loop:
         self._function = function
         self._options = options
         self.cache = Cache(function)
-        self._as_callee: dict[
-            tuple[Any, ...], Any
-        ] = {}  # by argument types; None while it compiles
-        self._numba_type_ = _function_type(self)
+        self._as_callee: dict[tuple[Any, ...], Any] = {}  # by argument types; None while compiling
+        self._linked_type = _function_type(self)
         lower_builtin(self, types.VarArg(types.Any))(self._emit_call)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What another loop calls."""
+        return self._linked_type if hooks.CAN_LINK else numba.typeof(self._dispatcher)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._dispatcher(*arguments)
@@ -81,9 +86,13 @@ class Loop:
 
     @cached_property
     def _dispatcher(self) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise Error("NUMBA_DISABLE_JIT is set, but vqtorch's loops run only compiled; unset it")
         dispatcher = numba.njit(**self._options)(self._function)
-        dispatcher._cache = self.cache
-        return dispatcher
+        if hooks.CAN_STORE:
+            dispatcher._cache = self.cache
+        # From Python 3.12, two threads can be here at once. Both get the first one's dispatcher.
+        return vars(self).setdefault("_dispatcher", dispatcher)
 
     @cached_property
     def _declared_arguments(self) -> tuple[Any, ...]:
@@ -142,18 +151,24 @@ def _to_ir(function: Callable[..., Any], arguments: tuple[Any, ...], options: An
     # so for views of those LLVM takes the counting out again.
     flags.nrt = flags.nrt or function.__annotations__.get("return") is np.ndarray
     contexts = target.typing_context, target.target_context
-    library = _IrOnly(target.target_context.codegen(), function.__qualname__)
+    library = _ir_only_library()(target.target_context.codegen(), function.__qualname__)
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
 
 
-class _IrOnly(codegen.JITCodeLibrary):
-    """A library that is only ever linked into others."""
+@cache
+def _ir_only_library() -> Any:
+    """The class is made at first use, since its base is one of the hooks."""
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+    class IrOnly(codegen.JITCodeLibrary):
+        """A library that is only ever linked into others."""
 
-    def _optimize_final_module(self) -> None:
-        pass
+        def _optimize_functions(self, module: Any) -> None:
+            module.data_layout = str(self.codegen.target_data)
 
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+    return IrOnly

@@ -5,6 +5,7 @@ in a forked DataLoader worker (OpenMP) or when called from two threads (its work
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -29,9 +30,14 @@ def count_parts(count: int, least: int) -> int:
 def run_parts(count: int, parts: int, work: Callable[[int, slice], None]) -> None:
     """Call `work(part, span)` on `parts` equal spans of `range(count)`."""
     waiting = iter(range(parts))
+    lock = threading.Lock()  # without the GIL, an iterator can give two threads the same item
+
+    def take() -> int | None:
+        with lock:
+            return next(waiting, None)
 
     def drain() -> None:
-        for part in waiting:
+        while (part := take()) is not None:
             work(part, slice(count * part // parts, count * (part + 1) // parts))
 
     spare = torch.get_num_threads() - 1
