@@ -1,5 +1,6 @@
 """The processes that share a training or an evaluation, each with its own shard of the data."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,14 +11,24 @@ from torch import Tensor
 
 from vqtorch.errors import Error
 
+# How gloo and NCCL speak of a peer that has died or hangs.
+_PEER_IS_GONE = re.compile(r"connect|clos(ed|ure)|timed? ?out|broken pipe|remote|abort", re.I)
+
+
+def cause_of(error: Exception) -> str:
+    """The gist of an error of torch.distributed. NCCL's own words come last in it."""
+    line = str(error).rpartition("Last error:")[2].strip().partition("\n")[0]
+    return line.rpartition("] ")[2].split(". ")[0] or type(error).__name__
+
 
 @contextmanager
-def _peers_alive() -> Iterator[None]:
+def _exchanging() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        cause = str(error).partition("\n")[0].rpartition("] ")[2].split(". ")[0]
-        raise Error(f"lost touch with the other processes ({cause})") from error
+        if _PEER_IS_GONE.search(str(error)):
+            raise Error(f"lost touch with the other processes ({cause_of(error)})") from error
+        raise Error(f"cannot exchange data with the other processes ({cause_of(error)})") from error
 
 
 class ProcessGroup:
@@ -31,11 +42,24 @@ class ProcessGroup:
         self.size = 1 if group is None else dist.get_world_size(group)
 
     def sum(self, tensor: Tensor) -> Tensor:
-        if self.size > 1:
-            tensor = tensor.clone(memory_format=torch.contiguous_format)
-            with _peers_alive():
-                dist.all_reduce(tensor, group=self.handle)
-        return tensor
+        if self.size == 1:
+            return tensor
+        with _exchanging():
+            carrier = self._carrier(tensor.device)
+            total = tensor.to(carrier, memory_format=torch.contiguous_format, copy=True)
+            dist.all_reduce(total, group=self.handle)
+            return total.to(tensor.device)
+
+    def _carrier(self, device: torch.device) -> torch.device:
+        """Where a tensor must be for the group's backend. NCCL takes none from the CPU."""
+        assert self.handle is not None
+        backends = dist.get_backend_config(self.handle)  # such as "cpu:gloo,cuda:nccl"
+        kinds = re.findall(r"(\w+):", backends)
+        if device.type in kinds or not kinds:
+            return device
+        if "cpu" in kinds:
+            return torch.device("cpu")
+        return self.handle.bound_device_id or torch.device(kinds[0])
 
     def sum_gradients(self, weights: Iterable[Tensor]) -> None:
         gradients = [weight.grad for weight in weights if weight.grad is not None]
@@ -61,7 +85,7 @@ class ProcessGroup:
         box = [value]
         if self.size > 1:
             assert self.handle is not None
-            with _peers_alive():
+            with _exchanging():
                 dist.broadcast_object_list(box, dist.get_global_rank(self.handle, 0), self.handle)
         return box[0]
 
@@ -71,7 +95,7 @@ class ProcessGroup:
             return [value]
         assert self.handle is not None
         values = [None] * self.size if self.rank == 0 else None
-        with _peers_alive():
+        with _exchanging():
             dist.gather_object(value, values, dist.get_global_rank(self.handle, 0), self.handle)
         return values or []
 

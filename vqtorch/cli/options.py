@@ -319,8 +319,12 @@ def usage() -> Iterator[None]:
 
 
 def device(name: str | None, job: str) -> torch.device:
-    """The one that `--device` names, or else the one that suits the job."""
+    """The one that `--device` names, or else the one that suits the job and works."""
+    from vqtorch.cli import processes
     from vqtorch.kernels import devices
 
     with usage():
-        return devices.checked(name) if name else devices.for_job(job)
+        wanted = devices.named(name) if name else devices.for_job(job)
+        if wanted.index is None:  # a trial of another process's GPU would take memory there
+            wanted = processes.allotted(wanted)
+        return devices.checked(wanted) if name else devices.or_cpu(wanted)
