@@ -190,6 +190,16 @@ def test_a_change_of_range_or_matrix_keeps_the_colour(tmp_path):
         assert clips.to_image(frame, form)[:, 9, 9].tolist() == pytest.approx([200, 40, 60], abs=4)
 
 
+def test_a_change_in_how_frames_are_shown_is_named(tmp_path):
+    parts = [
+        (pictures(5), "libx264", "yuv420p", None, 25, {"x264-params": tags})
+        for tags in ("sar=1/1:transfer=bt709", "sar=4/3:transfer=smpte2084")
+    ]
+    assert read(joined(tmp_path / "a.h264", *parts))[2] == [
+        "a clip keeps only the first frame's transfer function and pixel aspect; later ones differ"
+    ]
+
+
 def test_colour_after_grey_frames_is_kept(tmp_path):
     with av.open(tmp_path / "a.mov", "w") as file:
         stream = add_video(file, pictures(1), "png", "gray")
@@ -228,18 +238,27 @@ def test_alpha_is_named_even_if_only_the_last_frame_uses_it(tmp_path, name, code
 # Time
 
 
-def test_an_edit_list_gives_the_frames_that_it_shows(tmp_path):
+@pytest.mark.parametrize("edits", [[(13, 21)], [(3, 8), (25, 31)]])
+def test_an_edit_list_gives_the_frames_that_it_shows(tmp_path, edits):
     path = save(tmp_path / "a.mp4", pictures(40), options={"g": "10", "crf": "15"})
     data = bytearray(path.read_bytes())
     movie_ticks, frame_ticks = (
         struct.unpack_from(">I", data, data.rindex(box) + 16)[0] // 25 for box in (b"mvhd", b"mdhd")
     )
-    entry = data.rindex(b"elst") + 12
-    start = struct.unpack_from(">I", data, entry + 4)[0]
-    struct.pack_into(">II", data, entry, 8 * movie_ticks, start + 13 * frame_ticks)
+    at = data.rindex(b"elst") + 8  # a count, and then each edit's duration, start and speed
+    delay = struct.unpack_from(">I", data, at + 8)[0]
+    data[at : at + 16] = struct.pack(">I", len(edits)) + b"".join(
+        struct.pack(">3I", (stop - start) * movie_ticks, delay + start * frame_ticks, 1 << 16)
+        for start, stop in edits
+    )
+    for size in (data.rindex(box) - 4 for box in (b"moov", b"trak", b"edts", b"elst")):
+        grown = struct.unpack_from(">I", data, size)[0] + 12 * (len(edits) - 1)
+        struct.pack_into(">I", data, size, grown)
     path.write_bytes(data)
     form, frames, notices = read(path)
-    assert shows(frames, form, views(21)[13:]) and form.rate == 25 and not notices
+    shown = [view for start, stop in edits for view in views(stop)[start:]]
+    assert shows(frames, form, shown) and form.rate == 25 and not notices
+    assert len(list(clips.Clip(path, max_frames=len(shown)))) == len(shown)
 
 
 @pytest.mark.parametrize(

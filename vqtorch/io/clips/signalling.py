@@ -18,7 +18,7 @@ from vqtorch.io.clips.format import (
     Y4M_SITINGS,
     Display,
 )
-from vqtorch.io.metadata import HDR_TRANSFERS
+from vqtorch.io.metadata import HDR_TRANSFERS, UNSPECIFIED
 
 _FIELD_ORDERS = {2: TOP_FIRST, 3: BOTTOM_FIRST, 4: TOP_FIRST, 5: BOTTOM_FIRST}  # FFmpeg's numbers
 _MATROSKA_SITING = re.compile(rb"\x55\xb7\x81([\1\2])\x55\xb8\x81([\1\2])")  # across, then down
@@ -69,6 +69,14 @@ def display(
     if hdr := HDR_TRANSFERS.get(picture.color_trc):
         say(f"it is HDR ({hdr}), which is not tone-mapped, and may band at 8 bits")
     return Display(fields, across, down, int(picture.color_primaries), int(picture.color_trc))
+
+
+def looks(stream: Any, picture: Any) -> dict[str, object]:
+    """What a frame states of the things that a clip holds only once."""
+    codes = {"primaries": picture.color_primaries, "transfer function": picture.color_trc}
+    stated = {name: code for name, code in codes.items() if code != UNSPECIFIED}
+    aspect = stream.codec_context.sample_aspect_ratio
+    return stated | ({"pixel aspect": aspect} if aspect else {})
 
 
 def _siting(stream: Any, start: bytes) -> tuple[int, int]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from vqtorch.io.clips.format import DEFAULT_RATE
 
-# In these containers the clock may start anew, as it does where two recordings were joined.
-_RESTARTING = ("mpegts", "mpeg", "ogg")
+# In these containers the clock may go back: where two recordings were joined, or two edits meet.
+_RESTARTING = ("mpegts", "mpeg", "ogg", "mov")
 _LONGEST_MPEG_GAP = 10  # seconds; FFmpeg too takes a longer one for a new clock
 # A declared rate fits if it misses the duration by no more than these seconds, and this share.
 _ROUNDING, _JITTER = 0.002, 0.0005
@@ -20,7 +20,7 @@ class Timeline:
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
-        self._container = stream.container.format.name
+        self._container = stream.container.format.name.split(",")[0]
         self._declared = [rate for rate in (stream.average_rate, stream.guessed_rate) if rate]
         self._starts = array("d")  # NaN for a frame without a timestamp
         self._lengths = array("d")  # 0 for a frame without a duration
@@ -56,7 +56,7 @@ class Timeline:
         if self._container not in _RESTARTING:
             starts.sort()  # AVI stamps B frames in the order of decoding
         steps = np.diff(starts, append=np.nan)
-        usable = steps >= 0
+        usable = steps > 0 if self._container in _RESTARTING else steps >= 0
         if self._container.startswith("mpeg"):
             usable &= steps <= float(_LONGEST_MPEG_GAP / self._stream.time_base)
         usual = np.median(steps[usable]) if usable.any() else declared

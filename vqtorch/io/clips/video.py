@@ -1,6 +1,6 @@
 """Decode a video file, and say what of it a clip cannot hold."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -43,6 +43,7 @@ class VideoFile:
             if not stream.codec_context:
                 raise FormatError("its video is in a codec that cannot be decoded")
             check_pixels(stream.codec_context.width, stream.codec_context.height, max_pixels)
+            check_frames(sum(not entry.is_discard for entry in stream.index_entries), max_frames)
             self._index = stream.index
         with self._stream() as stream:
             self.format = self._survey(stream)
@@ -99,6 +100,7 @@ class VideoFile:
         form, timeline, transparent = None, Timeline(stream), 0
         sizes: Counter[tuple[int, int]] = Counter()
         samplings: Counter[Sampling] = Counter()
+        looks: defaultdict[str, set[object]] = defaultdict(set)
         for count, (picture, turn) in enumerate(self._decoded(stream), 1):
             check_frames(count, self._max_frames)
             check_pixels(picture.width, picture.height, self._max_pixels)
@@ -106,6 +108,8 @@ class VideoFile:
             timeline.add(picture)
             sizes[turn.sides(picture.width, picture.height)] += 1
             samplings[Sampling.of(picture)] += 1
+            for name, value in signalling.looks(stream, picture).items():
+                looks[name].add(value)
             transparent += colours.is_transparent(picture)
             if stream.container.format.name == "yuv4mpegpipe" and not colours.has_alpha(picture):
                 break  # its header says all there is to know of the other frames
@@ -118,6 +122,8 @@ class VideoFile:
             form = replace(form, colour=True, full_range=first.full_range, matrix=first.matrix)
         self._say_sizes(sizes, form)
         self._say_samplings(samplings, form)
+        if changed := [name for name, values in looks.items() if len(values) > 1]:
+            self._say(f"a clip keeps only the first frame's {_listed(changed)}; later ones differ")
         if transparent or _has_alpha_beside(stream):
             self._say("a clip has no alpha, so that of its frames is left out")
         return replace(form, rate=timeline.rate(whole=not self.damaged))
