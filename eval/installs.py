@@ -1,7 +1,7 @@
 """Check what the README says about installing. It needs a package index. Name a part for only that.
 
 - `uses`: install from a wheel and from a git URL, each anew, and try the main commands.
-- `lowest`: run the tests with every dependency but torch at its lower bound.
+- `lowest`: run the tests with every dependency but torch, torchvision and Triton at its lower bound.
 - `wheels`: download every dependency as a wheel, for the platforms that this machine is not.
 
 The first two take what is committed.
@@ -24,7 +24,8 @@ from PIL import Image
 URL = f"git+{HERE.parent.resolve().as_uri()}"
 PROJECT = tomllib.loads((HERE.parent / "pyproject.toml").read_text("utf-8"))["project"]
 CONSTRAINTS = "--constraint", HERE.parent / "constraints.txt"
-CHECKERS = ("mypy", "ruff")  # constraints.txt pins them, and the tests do not use them
+AS_CONSTRAINED = ("torch", "torchvision")  # in `lowest` too
+CHECKERS = ("mypy", "ruff")  # the tests do not use them
 # pip's tags for each. It takes older macOS versions by itself, but not older glibc ones.
 PLATFORMS = {
     "ARM Linux": ["manylinux2014_aarch64", *(f"manylinux_2_{n}_aarch64" for n in range(17, 29))],
@@ -81,31 +82,23 @@ def uses():
     publish("installs", {"seconds of each first use": [use("wheel"), use("git")]})
 
 
-def lowest():
+def lower_bounds():
     extras = PROJECT["optional-dependencies"]
-    declared = [
-        *PROJECT["dependencies"],
-        *(x for name in extras if name not in ("bench", "torchvision") for x in extras[name]),
-    ]
-    bounds = dict(re.findall(r"(?m)^([\w-]+)>=([\w.]+)", "\n".join(declared)))
-    pins = [f"{name}=={low}" for name, low in bounds.items() if name not in ("torch", *CHECKERS)]
+    declared = [*PROJECT["dependencies"], *(x for n in extras if n != "bench" for x in extras[n])]
+    bounds = dict(re.findall(r"(?m)^([\w.-]+)>=([\w.]+)", "\n".join(declared)))
+    others = (*AS_CONSTRAINED, *CHECKERS, "triton")  # torch brings the Triton that it needs
+    return [f"{name}=={low}" for name, low in bounds.items() if name not in others]
+
+
+def lowest():
+    constraints = (HERE.parent / "constraints.txt").read_text("utf-8").splitlines()
+    pins = lower_bounds() + [x for x in constraints if x.partition("==")[0] in AS_CONSTRAINED]
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         call("git", "clone", "--quiet", HERE.parent, "clone", where=scratch)
         venv.create(scratch / "environment", with_pip=True)
         python, clone = (scratch / "environment" / "bin" / "python", "-m"), scratch / "clone"
-        call(
-            *python,
-            "pip",
-            "install",
-            "--quiet",
-            "--no-compile",
-            *CONSTRAINTS,
-            *pins,
-            "-e",
-            ".",
-            where=clone,
-        )
+        call(*python, "pip", "install", "--quiet", "--no-compile", *pins, "-e", ".", where=clone)
         os.environ |= {"VQTORCH_DATA": str(DATA), "OMP_NUM_THREADS": "1"}
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         # That one test reads the results that this run is about to write.
@@ -118,6 +111,8 @@ def lowest():
     row = {"passed": total - skipped - sum(faults), "skipped": skipped, "failed": sum(faults)}
     row["pins"] = " ".join(pins)
     publish("installs-lowest", {"tests": [row]})
+    if row["failed"]:
+        raise SystemExit(1)
 
 
 def wheels():

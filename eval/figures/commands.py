@@ -49,9 +49,12 @@ def fuzz():
 
 def wheels():
     *others, last = (row["platform"] for row in load("installs-wheels")["wheels"])
+    (lowest,) = load("installs-lowest")["tests"]
     return prose(f"""For Python 3.11 every dependency has a wheel for {", ".join(others)} and {last}
         (`installs.py wheels`), but the tests have run only on x86-64 Linux. `installs.py lowest`
-        runs them with every dependency but torch at its lower bound.""")
+        runs them with every dependency but torch, torchvision and Triton at its lower bound:
+        {lowest["passed"]:,} passed, {lowest["failed"]} failed and {lowest["skipped"]} were
+        skipped.""")
 
 
 def installs():
