@@ -1,7 +1,7 @@
 """Check what the README says about installing. It needs a package index. Name a part for only that.
 
 - `uses`: install from a wheel and from a git URL, each anew, and try the main commands.
-- `lowest`: run the tests with every dependency but torch, torchvision and Triton at its lower bound.
+- `lowest`: run the tests with the dependencies at their lower bounds, but for torch's own.
 - `wheels`: download every dependency as a wheel, for the platforms that this machine is not.
 
 The first two take what is committed.

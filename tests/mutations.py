@@ -8,6 +8,7 @@ import io
 import random
 import tarfile
 import warnings
+import zlib
 from dataclasses import replace
 from importlib.util import find_spec
 
@@ -106,6 +107,16 @@ def tiff(folder):
     return run
 
 
+def _damaged_chunks(chunks, dice):
+    """Those that the decoder computes with are damaged beneath their compression."""
+    return {
+        tag: zlib.compress(damaged(zlib.decompress(body), dice))
+        if tag in (b"numb", b"OUTL")
+        else damaged(body, dice)
+        for tag, body in chunks.items()
+    }
+
+
 def _payloads(codec):
     def prepare(folder):
         files = [Container.unpack(vqtorch.encode(scene(n, 13, 19), codec)) for n in (1, 4)]
@@ -119,15 +130,15 @@ def _payloads(codec):
                 (scene(4, 19, 21), {"alpha": "lossy"}),
                 (support.deep_scene(2, 13, 19), {}),
                 (support.deep_scene(3, 13, 19), {"lossless": True}),
+                (support.with_hot_pixels(), {}),
+                (support.label_map(), {"lossless": True}),
             ]:
                 files.append(Container.unpack(vqtorch.encode(image, **options)))
 
         def run(dice):
             file, kind = dice.choice(files), dice.random()
             if kind < 0.1:
-                file = replace(
-                    file, chunks={tag: damaged(x, dice) for tag, x in file.chunks.items()}
-                )
+                file = replace(file, chunks=_damaged_chunks(file.chunks, dice))
             elif kind < 0.3:
                 sides = (dice.choice([1, 5, 40, 2**32 - 1]) for _ in range(2))
                 file = replace(
@@ -135,11 +146,10 @@ def _payloads(codec):
                 )
             else:
                 file = replace(file, payload=damaged(file.payload, dice))
-            assert vqtorch.decode(file.pack(), **SMALL).shape == (
-                file.channels,
-                file.height,
-                file.width,
-            )
+            shape = vqtorch.decode(file.pack(), **SMALL).shape
+            assert shape == (file.channels, file.height, file.width)
+            if b"numb" in file.chunks:
+                assert read_picture(file.pack(), Reading(**SMALL)).pixels.shape[1:] == shape[1:]
 
         return run
 

@@ -123,3 +123,17 @@ def deep_scene(channels=3, height=40, width=56, bits=16):
     noise = torch.rand(channels, height, width, generator=torch.Generator().manual_seed(0))
     levels = (scene(channels, height, width) + noise) * (2**bits / 256)
     return levels.int().clamp_max(2**bits - 1).to(torch.uint16)
+
+
+def with_hot_pixels():
+    """uint16 from 1,000 to 2,023, but for a hot pixel and a dead one."""
+    image = (1000 + deep_scene(1, 24, 32, bits=10).int()).to(torch.uint16)
+    image[0, 3, 5], image[0, 20, 31] = 65535, 0
+    return image
+
+
+def label_map():
+    """An indexed PIL image, two of whose four classes have one colour."""
+    image = Image.fromarray((scene(1, 24, 32)[0] // 16 % 4).numpy())
+    image.putpalette([0, 0, 0, 200, 30, 40, 0, 0, 0, 20, 180, 60])
+    return image

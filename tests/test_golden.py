@@ -8,7 +8,7 @@ import pickle
 import pytest
 import torch
 from PIL import Image
-from support import GOLDEN, psnr, scene
+from support import GOLDEN, label_map, psnr, scene
 
 import vqtorch
 from vqtorch.io import checkpoints
@@ -72,3 +72,11 @@ def test_a_stored_deblocker_still_restores():
     to_pillow(image := scene(1)).save(file := io.BytesIO(), "JPEG", quality=10)
     restored = vqtorch.deblock(file.getvalue(), model=GOLDEN / "deblock.safetensors")
     assert psnr(image, restored) > psnr(image[0], Image.open(file)) + 0.1
+
+
+def test_a_stored_label_map_has_its_indices():
+    stored = Image.open(GOLDEN / "cpvq-indexed.vq")
+    assert (stored.tobytes(), stored.getpalette()) == (
+        label_map().tobytes(),
+        label_map().getpalette(),
+    )

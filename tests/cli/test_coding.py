@@ -81,7 +81,7 @@ def test_outputs_are_replaced_only_by_force(cli, folder):
     (folder / "a.vq").write_text("precious")
     assert (
         cli("encode", "a.png", "-o", "a.vq").err
-        == "error: a.vq: exists; pass --force to replace it\n"
+        == "error: a.vq: exists; pass --force to replace it, or --skip-existing to keep it\n"
     )
     assert "is the input" in cli("encode", "a.vq", "-o", "a.vq").err
     for command in (["encode"], ["train", "codebook"]):

@@ -161,7 +161,7 @@ def cases():
         yield f"JPEG 2000 {name}", Case(imagecodecs.jpeg2k_encode(flat(x), 0, **options), x)
         exactly = {"lossless": True, **options}
         yield f"JPEG XL {name}", Case(imagecodecs.jpegxl_encode(flat(x), **exactly), x)
-        if channels == 1:
+        if channels == 1 and depth != 10:
             yield f"lossless JPEG {name}", Case(imagecodecs.jpeg8_encode(flat(x), **exactly), x)
         if depth < 16 and channels == 3:
             yield f"AVIF {name}", Case(imagecodecs.avif_encode(x, 100, **options), x)

@@ -24,13 +24,13 @@ quantizers = pytest.mark.parametrize("kind", [LBG, SOFM])
 @pytest.fixture
 def reads(monkeypatch):
     """How often each file has been decoded."""
-    names, usual = [], images.parse_picture
+    names, usual = [], images.read_picture
 
-    def parse(file, name, *rest):
-        names.append(Path(name).name)
-        return usual(file, name, *rest)
+    def read(source, *rest):
+        names.append(Path(str(source)).name)
+        return usual(source, *rest)
 
-    monkeypatch.setattr(images, "parse_picture", parse)
+    monkeypatch.setattr(images, "read_picture", read)
     return lambda: Counter(names)
 
 

@@ -3,6 +3,7 @@
 import io
 import random
 import shutil
+import struct
 import subprocess
 import tarfile
 import warnings
@@ -233,6 +234,28 @@ def nested(pack, depth=50):
 def test_an_archive_beyond_the_limits_is_refused(make, cause):
     with pytest.raises(Error, match=f"^bomb: .*{cause}"):
         read("bomb", make())
+
+
+def test_a_hostile_extended_header_is_damage_like_any_other():
+    """`tarfile` itself takes quadratic time over it, in older versions of Python."""
+    info = tarfile.TarInfo("header")
+    info.type, info.size = tarfile.XHDTYPE, 500 * 1024
+    images, skipped, _ = read("a.tar", info.tobuf() + b"1" * info.size + tar(EIGHT))
+    assert (images, skipped) == (of_files(EIGHT.values()), 1)
+
+
+def test_no_more_is_unpacked_of_a_member_than_its_zip_says(monkeypatch):
+    data = bytearray(zipped({"a.png": png(0) + bytes(1 << 22), "b.png": png(1)}, zipfile.ZIP_BZIP2))
+    struct.pack_into("<I", data, data.index(b"PK\1\2") + 24, 600)
+    copies = []
+    monkeypatch.setattr(streams, "temporary", lambda: copies.append(Kept()) or copies[-1])
+    assert read("a.zip", data)[:2] == (of_files([png(1)]), 1)
+    assert max(len(copy.getvalue()) for copy in copies) < 1000
+
+
+class Kept(io.BytesIO):
+    def close(self):
+        pass
 
 
 def test_a_compressed_shard_is_unpacked_once_in_a_pass(monkeypatch):

@@ -1,13 +1,19 @@
-"""NumPy arrays as images: which shapes are one image and which a stack, and `.npy` headers."""
+"""NumPy arrays as images: which shapes are one image and which a stack, and `.npy` headers.
+
+NumPy is imported only once there is such a file, so that the commands start without it.
+"""
+
+from __future__ import annotations
 
 import io
 import math
 from collections.abc import Sequence
-from typing import IO, NamedTuple
-
-import numpy as np
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 from vqtorch.errors import FormatError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 MAGIC = b"\x93NUMPY"
 MOST_HEADER_BYTES = 512  # an array of plain numbers takes 128
@@ -49,13 +55,17 @@ def is_stack(shape: Sequence[int]) -> bool:
 
 def channels_last(image: np.ndarray) -> np.ndarray:
     """One image of a stack, as [H, W, C]."""
-    return np.atleast_3d(image) if is_image(image.shape) else np.moveaxis(image, 0, 2)
+    return (
+        image.reshape(*image.shape[:2], -1) if is_image(image.shape) else image.transpose(1, 2, 0)
+    )
 
 
 def header(start: bytes) -> Header | None:
     """From a file's first bytes. None if they are no whole header."""
     if not start.startswith(MAGIC):
         return None
+    import numpy as np
+
     file = io.BytesIO(start)
     try:
         major, _ = np.lib.format.read_magic(file)
@@ -70,6 +80,8 @@ def header(start: bytes) -> Header | None:
 
 def load(file: IO[bytes]) -> np.ndarray:
     """Unlike `np.load`, it takes memory only for what the file holds."""
+    import numpy as np
+
     file.seek(0)
     found = header(file.read(MOST_HEADER_BYTES))
     assert found is not None

@@ -5,8 +5,6 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-
 from vqtorch.errors import decoding
 from vqtorch.io import npy
 from vqtorch.io.archives import streams
@@ -21,12 +19,16 @@ def is_interleaved(start: bytes) -> bool:
 
 def in_row_order(stream: Stream) -> Stream:
     """A copy of an interleaved array, which passes through memory whole."""
+    import numpy as np
+
     with decoding():
         np.save(copy := streams.temporary(), np.ascontiguousarray(npy.load(stream)))
     return copy
 
 
 def members(stream: Stream, first_bytes: bytes) -> Iterator[Member | Damage]:
+    import numpy as np
+
     header = npy.header(first_bytes)
     assert header is not None
     count, *shape = header.shape

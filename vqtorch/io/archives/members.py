@@ -40,14 +40,23 @@ class Refusal(Error):
 
 
 class Budget:
-    """The bytes that one file on disk may unpack to, with all the archives inside it."""
+    """The bytes that one file on disk may unpack to, with all the archives inside it.
 
-    def __init__(self, packed_size: int) -> None:
-        self._left = UNPACKING_ALLOWANCE + MAX_EXPANSION * packed_size
+    A compressed file is held to its share of that as it is read, so that a bomb is refused early.
+    `position` tells how far it has been.
+    """
+
+    def __init__(self, packed_size: int, position: Callable[[], int] | None = None) -> None:
+        self._packed_size, self._position = packed_size, position
+        self._spent = self._furthest = 0
 
     def spend(self, size: int) -> None:
-        self._left -= size
-        if self._left < 0:
+        """It may be for a member that is yet to be read."""
+        read = self._position() if self._position else self._packed_size
+        self._furthest = max(self._furthest, read)
+        is_ahead = self._spent > UNPACKING_ALLOWANCE + MAX_EXPANSION * self._furthest
+        self._spent += size
+        if is_ahead or self._spent > UNPACKING_ALLOWANCE + MAX_EXPANSION * self._packed_size:
             raise Refusal(
                 f"it unpacks to over {MAX_EXPANSION} times its size; if you trust it, unpack it"
             )

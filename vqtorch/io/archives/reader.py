@@ -21,7 +21,9 @@ class Reader:
         if self._last and self._last[0] is member:
             return io.BytesIO(self._last[1])
         stream = member.open(self._archive(path, archives))
-        copy = streams.copied(stream)
+        # A zip may understate a size, and the listing's budget went by that.
+        bounded = stream if member.size is None else streams.window(stream, 0, member.size + 1)
+        copy = streams.copied(bounded)
         size = copy.tell()
         if member.size not in (None, size) or streams.is_damaged(stream):
             copy.close()

@@ -33,7 +33,7 @@ def kind_of(name: str, start: bytes, is_named: bool = False) -> str | None:
     """
     if not start and kinds.has_image_suffix(name):  # as most files are asked about
         return None
-    if tar.is_header(start):
+    if tar.header_in(start):
         return "tar"
     if header := npy.header(start):
         return "array" if header.holds_numbers and npy.is_stack(header.shape) else None

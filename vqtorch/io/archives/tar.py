@@ -1,7 +1,8 @@
 """List a tar, and go on past any damage.
 
-`tarfile` takes a bad header for the end of the archive, and says nothing. So it is given one member
-at a time, and the blocks between the members are accounted for here.
+`tarfile` takes a bad header for the end of the archive, and says nothing. In older versions of
+Python it also takes quadratic time over a hostile extended header. So it reads single headers for
+us, and members with holes, while every block between them is accounted for here.
 """
 
 import posixpath
@@ -11,23 +12,27 @@ from functools import partial
 
 from vqtorch.io import kinds
 from vqtorch.io.archives import streams
-from vqtorch.io.archives.members import Budget, Damage, Link, Member, Stream
+from vqtorch.io.archives.members import DISK_BLOCK, Budget, Damage, Link, Member, Stream
 
 BLOCK = tarfile.BLOCKSIZE
-MOST_HEADER_BYTES = streams.HISTORY  # of one member, with its long names and its map of holes
+MOST_HEADER_BYTES = streams.HISTORY // 2  # of one member, with its long names and its map of holes
+
 _ZEROS = bytes(BLOCK)
 _CHECKSUM = slice(148, 156)
+_TEXT = "utf-8", "surrogateescape"
+# Headers that describe the next one: GNU's, by the field that each holds, and POSIX's.
+_LONG_NAMES = {tarfile.GNUTYPE_LONGNAME: "path", tarfile.GNUTYPE_LONGLINK: "linkpath"}
+_EXTENSIONS = (*_LONG_NAMES, tarfile.XHDTYPE, tarfile.SOLARIS_XHDTYPE, tarfile.XGLTYPE)
 
 
-def is_header(block: bytes) -> bool:
-    """By its checksum, since the oldest tars have no signature."""
+def header_in(block: bytes) -> tarfile.TarInfo | None:
+    """It is told by its checksum, since the oldest tars have no signature."""
     if not block[_CHECKSUM].strip(b" \0").isdigit():  # most blocks of data fail here, and soon
-        return False
+        return None
     try:
-        tarfile.TarInfo.frombuf(block[:BLOCK], "utf-8", "surrogateescape")
+        return tarfile.TarInfo.frombuf(block[:BLOCK], *_TEXT)
     except (tarfile.TarError, ValueError):
-        return False
-    return True
+        return None
 
 
 def members(stream: Stream, budget: Budget) -> Iterator[Member | Link | Damage]:
@@ -36,62 +41,107 @@ def members(stream: Stream, budget: Budget) -> Iterator[Member | Link | Damage]:
     is_lost = False  # whether a bad block has
     owns_next_image = False  # whether the next image in a bad stretch has been counted already
     while block := streams.window(stream, offset, BLOCK).read():
-        found = _member_at(stream, offset, budget) if is_header(block) else None
-        if found is None:
-            budget.spend(BLOCK)
-            if block == _ZEROS[: len(block)]:
-                has_ended = True
-            else:
-                # A bad stretch has taken a member, and one more for each further image in it.
-                starts_image = kinds.format_of(block) is not None
-                if not is_lost or (starts_image and not owns_next_image):
-                    yield Damage(f"the shard is truncated or damaged at byte {offset:,}")
-                owns_next_image = (owns_next_image or not is_lost) and not starts_image
-                is_lost, has_ended = True, False
-            offset += BLOCK
+        if found := _member_at(stream, offset, block, budget):
+            if has_ended and not is_lost:
+                yield Damage(f"it goes on at byte {offset:,}, after its end", lost=0)
+            has_ended = is_lost = False
+            item, offset = found
+            yield from [item] if item else []
             continue
 
-        if has_ended and not is_lost:
-            yield Damage(f"it goes on at byte {offset:,}, after its end", lost=0)
-        has_ended = is_lost = False
-        info, length = found
-        start = offset + info.offset_data
-        if info.issym():
-            yield Link(info.name, posixpath.join(posixpath.dirname(info.name), info.linkname))
-        elif info.islnk():
-            yield Link(info.name, info.linkname.lstrip("/"), is_hard=True)
-        elif info.issparse():
-            yield Member(info.name, offset, info.size, partial(_with_holes, offset, length))
-        elif info.isreg() or info.type not in tarfile.SUPPORTED_TYPES:  # as tar takes those
-            opener = partial(streams.window, start=start, size=info.size)
-            yield Member(info.name, offset, info.size, opener)
-        offset += length
+        if block == _ZEROS[: len(block)]:
+            has_ended = True
+        else:
+            # A bad stretch has taken a member, and one more for each further image in it.
+            starts_image = kinds.format_of(block) is not None
+            if not is_lost or (starts_image and not owns_next_image):
+                yield Damage(f"the shard is truncated or damaged at byte {offset:,}")
+            owns_next_image = (owns_next_image or not is_lost) and not starts_image
+            is_lost, has_ended = True, False
+        budget.spend(DISK_BLOCK)  # looking at a block takes about as long as a member does
+        offset += BLOCK
 
     if not (has_ended or is_lost):
         yield Damage("the shard is truncated, and any further members are lost")
 
 
-def _member_at(stream: Stream, offset: int, budget: Budget) -> tuple[tarfile.TarInfo, int] | None:
-    """Its description, and the bytes from its first header to the next member's."""
-    headers = streams.window(stream, offset, MOST_HEADER_BYTES)
+def _member_at(
+    stream: Stream, offset: int, block: bytes, budget: Budget
+) -> tuple[Member | Link | None, int] | None:
+    """The file or link that starts with `block`, if it is one, and where the next member starts.
+
+    None if its headers are damaged.
+    """
+    headers, fields = streams.window(stream, offset, MOST_HEADER_BYTES), dict[str, str]()
+    headers.seek(BLOCK)
+    while (info := header_in(block)) and info.type in _EXTENSIONS and info.size >= 0:
+        body, block = headers.read(_padded(info.size))[: info.size], headers.read(BLOCK)
+        budget.spend(DISK_BLOCK + len(body))
+        if info.type in _LONG_NAMES:
+            fields[_LONG_NAMES[info.type]] = body.partition(b"\0")[0].decode(*_TEXT)
+        elif (records := _records(body)) is None:
+            return None
+        elif info.type != tarfile.XGLTYPE:
+            fields |= records
+    size_field = fields.get("size", str(info and info.size))
+    if info is None or not (size_field.isascii() and size_field.isdigit() and len(size_field) < 19):
+        return None
+
+    name, target = fields.get("path", info.name), fields.get("linkpath", info.linkname)
+    start, size = offset + headers.tell(), int(size_field)
+    if info.issym():
+        return Link(name, posixpath.join(posixpath.dirname(name), target)), start
+    if info.islnk():
+        return Link(name, target.lstrip("/"), is_hard=True), start
+    if info.isdir() or info.isdev():
+        budget.spend(DISK_BLOCK)
+        return None, start
+    if info.type == tarfile.GNUTYPE_SPARSE or any("GNU.sparse." in key for key in fields):
+        budget.spend((headers.tell() - BLOCK) ** 2 // 16 + size)  # for `tarfile`'s worst case
+        return _sparse_member(stream, offset)
+    opener = partial(streams.window, start=start, size=size)
+    return Member(name, offset, size, opener), start + _padded(size)
+
+
+def _padded(size: int) -> int:
+    return size + -size % BLOCK
+
+
+def _records(body: bytes) -> dict[str, str] | None:
+    """Of an extended header. Each is "LENGTH KEY=VALUE" and a line feed, and counts all of that."""
+    records, place = {}, 0
+    while body[place : place + 1].strip(b"\0"):
+        digits = body[place : place + 8].partition(b" ")[0]
+        record = body[place : place + int(digits)] if digits.isdigit() else b""
+        key, equals, value = record[len(digits) + 1 :].partition(b"=")
+        if not (equals and value.endswith(b"\n")):
+            return None
+        records[key.decode(*_TEXT)] = value[:-1].decode(*_TEXT)
+        place += len(record)
+    return records
+
+
+def _sparse_member(stream: Stream, offset: int) -> tuple[Member, int] | None:
     try:
-        archive = tarfile.TarFile(fileobj=headers, encoding="utf-8")
-        info = archive.next()
-    except Exception:  # tarfile lets many kinds out, from a damaged extended header
+        archive, info = _by_tarfile(streams.window(stream, offset, MOST_HEADER_BYTES))
+    except Exception:  # it lets many kinds out
         return None
-    finally:
-        budget.spend(headers.tell())
-    if info is None or not 0 <= info.size < 1 << 62 or not BLOCK <= archive.offset < 1 << 62:
+    if info.size < 0 or archive.offset < BLOCK:
         return None
-    if info.issparse():  # its size is the whole file's, which need not bound what is stored
-        budget.spend(max(archive.offset - info.size, 0))
-    return info, archive.offset
 
-
-def _with_holes(offset: int, length: int, stream: Stream) -> Stream:
     def filled(stored: Stream) -> Stream | None:
-        archive = tarfile.TarFile(fileobj=stored, encoding="utf-8")
-        info = archive.next()
-        return archive.extractfile(info) if info else None
+        archive, info = _by_tarfile(stored)
+        return archive.extractfile(info)
 
-    return streams.decompressed(streams.window(stream, offset, length), filled)
+    def opener(whole: Stream) -> Stream:
+        return streams.decompressed(streams.window(whole, offset, length), filled)
+
+    length = archive.offset
+    return Member(info.name, offset, info.size, opener), offset + length
+
+
+def _by_tarfile(stream: Stream) -> tuple[tarfile.TarFile, tarfile.TarInfo]:
+    archive = tarfile.TarFile(fileobj=stream, encoding=_TEXT[0])
+    if (info := archive.next()) is None:
+        raise tarfile.ReadError
+    return archive, info

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from vqtorch.errors import Error, FormatError
 from vqtorch.io.archives import arrays, links, signatures, streams, tar, zip
 from vqtorch.io.archives.members import DISK_BLOCK, Budget, Damage, Link, Member, Refusal, Stream
-from vqtorch.io.files import START_BYTES
+from vqtorch.io.files import START_BYTES, start_of
 from vqtorch.limits import MAX_NESTING
 
 MOST_NAME_LENGTH = 4096  # as on Linux
@@ -36,7 +36,9 @@ def leaves(path: Path, wanted: Wanted, is_named: bool) -> list[Leaf]:
     """
     size = path.stat().st_size
     with path.open("rb") as file:
-        found = _Lister(wanted, Budget(size)).visit(file, path.name, size, 0, is_named)
+        kind = signatures.kind_of(path.name, start_of(path), is_named)
+        budget = Budget(size, file.tell if kind in streams.DECOMPRESSORS else None)
+        found = _Lister(wanted, budget).visit(file, path.name, size, 0, is_named)
     return sorted(found, key=lambda leaf: [member.offset for member in leaf.route])
 
 
