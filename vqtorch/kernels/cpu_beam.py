@@ -18,6 +18,7 @@ from torch.nn import functional
 from vqtorch.jit import compiled
 from vqtorch.jit.simd import minimum, reduce_min, store
 from vqtorch.kernels import cpu_wide
+from vqtorch.kernels.centring import stage_origin
 from vqtorch.kernels.cpu_wide import BLOCK, PANEL, load_panel, splat_panel
 
 MOST_TABLE_VALUES = 1 << 26
@@ -40,10 +41,11 @@ def arrange(codebooks: Tensor) -> Layout | None:
     """Of [S, K, D]; None if the table would be too large, or float32 too coarse."""
     stages, size, dims = codebooks.shape
     padded = size + -size % PANEL
-    origin = codebooks[0].mean(0)
+    origin, ordinary = stage_origin(codebooks[0])
     centred = torch.cat([codebooks[:1] - origin, codebooks[1:]]).double()
     energy = centred.square().sum(2)
     typical = energy.mean(1)
+    typical[0] = energy[0, ordinary].mean()  # the others are in no ordinary vector's sum
     in_range = ENERGIES[0] < typical.min() and energy.max() < ENERGIES[1]
     precise = in_range and typical.min() >= LEAST_ENERGY * typical.max()
     if not precise or stages * (stages - 1) // 2 * padded**2 > MOST_TABLE_VALUES:

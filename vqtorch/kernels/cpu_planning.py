@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from vqtorch.kernels import cpu_search, cpu_wide
+from vqtorch.kernels.centring import origin_of
 from vqtorch.kernels.cpu_wide import PANEL
 from vqtorch.kernels.reference import MANY
 
@@ -45,7 +46,7 @@ class Plan(NamedTuple):
             probes = x[:: -(-len(x) // cpu_search.PROBES)].to(wide_type)
             key = cpu_search.choose_key(probes.numpy(), codebook.numpy(), len(x))
             return cpu_search.arrange(codebook.numpy(), *key)
-        origin = codebook.mean(0, dtype=torch.float64).to(wide_type)
+        origin = origin_of(codebook).to(wide_type)
         return cpu_wide.arrange(codebook, origin, self.axes)
 
 
@@ -56,7 +57,7 @@ def choose(codebook: Tensor, x: Tensor) -> Plan:
     if dims <= FEW_DIMS:
         return Plan(by_key=True)
 
-    origin = codebook.mean(0, dtype=torch.float64)
+    origin = origin_of(codebook).double()
     centred = codebook - origin
     probes = (x[:: len(x) // PROBES] - origin).nan_to_num(0, 0, 0)
     nearest = _distances(probes, centred).amin(1, keepdim=True)

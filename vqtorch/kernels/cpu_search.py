@@ -33,6 +33,7 @@ GROUP = 4  # codewords scored together
 CHUNK = 8192  # vectors sorted together
 WORTH_CHOOSING = 1 << 19  # distances; for fewer, a better key would not repay finding it
 PROBES = 256  # vectors looked at to choose the key
+STRAY = 32  # times as far off as nine tenths of those: one such would set the key alone
 UNROLLED = (1, 2, 3, 4, 16)  # dimensions that are worth a compiled loop of their own
 
 load, splat = load_and_splat_for(LANES)
@@ -57,6 +58,7 @@ def choose_key(x: np.ndarray, codebook: np.ndarray, count: int) -> tuple[np.ndar
     """The origin and the axis of the best key for `count` vectors like `x`."""
     probes = x.astype(np.float64)
     probes[~np.isfinite(probes)] = 0
+    probes = _without_strays(probes)
     origin = probes.mean(0).astype(x.dtype)
     probes -= origin
     if count * len(codebook) >= WORTH_CHOOSING:
@@ -98,6 +100,13 @@ def in_reach(book: Layout, x: np.ndarray, nearest: np.ndarray) -> float:
     centred = x - book.origin
     keys = (centred * book.axis).sum(1) if len(book.axis) else np.linalg.norm(centred, axis=1)
     return GROUP * float(((keys[:, None] - book.keys[0]) ** 2 <= nearest).sum(1).mean())
+
+
+def _without_strays(probes: np.ndarray) -> np.ndarray:
+    some = np.sort(probes[:: len(probes) // 16 + 1], 0)
+    gaps = np.abs(probes - some[len(some) // 2]).max(1)
+    usual = np.sort(gaps)[9 * len(gaps) // 10]
+    return probes[gaps <= STRAY * usual] if usual else probes
 
 
 def _principal_axis(x: np.ndarray) -> np.ndarray:

@@ -17,10 +17,10 @@ from triton.runtime.errors import OutOfResources
 from triton.testing import do_bench
 
 from vqtorch.kernels import cuda_kernels
+from vqtorch.kernels.centring import central
 from vqtorch.kernels.reference import (
     add_up,
     beam_search,
-    central,
     distinct,
     match,
     patches,

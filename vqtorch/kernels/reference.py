@@ -5,17 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from vqtorch.kernels.centring import central, stage_origin
 from vqtorch.kernels.precision import product
 from vqtorch.kernels.segments import Segments
 
 BUDGET = 1 << 22  # elements in the largest intermediate
 MANY = 2048  # vectors: for fewer, a better layout would not repay finding it
 SHORTLIST = 4  # codewords that are measured directly
-
-
-def central(values: Tensor, dim: int = 0) -> Tensor:
-    """The median along a dimension. CUDA's `median` is barred in deterministic mode."""
-    return values.sort(dim).values.select(dim, values.shape[dim] // 2)
 
 
 def search(x: Tensor, codebook: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +75,7 @@ def bank_search(bank: Tensor, penalty: Tensor) -> Callable[[Tensor, Tensor], Ten
 def beam_search(codebooks: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
     """It keeps each sum's residual, so that no stage's scores cancel more than its own."""
     _, size, dims = codebooks.shape
-    origins = codebooks.mean(1, keepdim=True)
+    origins = torch.stack([stage_origin(book)[0] for book in codebooks]).unsqueeze(1)
     centred = codebooks - origins
     energies = centred.square().sum(2)
 
