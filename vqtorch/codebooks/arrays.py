@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from vqtorch.errors import Error
+from vqtorch.kernels.centring import bulk_of
+
+OFF_CENTRE = 256  # radii of the vectors' bulk
 
 
 def as_numbers(value: Any, name: str, inspect: bool = True) -> Tensor:
@@ -52,6 +55,12 @@ def as_codes(value: Any, size: int) -> Tensor:
 
 def widened(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
+
+
+def off_centre(x: Tensor) -> bool:
+    """Whether vectors [N, D] lie so far out that sums in float32 would blur their differences."""
+    centre, radius = bulk_of(x)
+    return bool((radius > 0) & (centre.norm() > OFF_CENTRE * radius))
 
 
 def _as_stored(value: Any, name: str, inspect: bool) -> Tensor:

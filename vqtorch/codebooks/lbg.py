@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks, kernels
-from vqtorch.codebooks import tree
+from vqtorch.codebooks import outliers, tree
 from vqtorch.codebooks.quantizer import Quantizer, Tensors, summary
 from vqtorch.codebooks.relocation import relocate, separate
 from vqtorch.codebooks.settings import EFFORT
@@ -75,6 +75,8 @@ class LBG(Quantizer):
     def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
         plan = PLANS[self.effort]
         sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run, init)
+        parted = outliers.set_apart(sample, vectors, self.size, run.random("fence"))
+        sample, far = parted.sample, outliers.with_missed(parted)
 
         def report(codebook: Tensor, cells: kernels.Cells) -> None:
             run.state["codebook"] = run.group.broadcast(codebook)
@@ -96,6 +98,12 @@ class LBG(Quantizer):
             book = book.moved(run.state["codebook"])
             book, cells = _relocation_round(seen, book, run.random("relocation", step))
             report(book.codebook, cells)
+
+        if far is not None:  # they get as many codewords as lowers the distortion
+            for _ in run.steps("outliers"):
+                codebook, random = run.state["codebook"], run.random("outliers")
+                cells = parted.vectors.cells(book.moved(codebook))
+                report(outliers.seated(far, self.size, codebook, cells.mass, random), cells)
 
         passes = plan.passes + (REFINING_PASSES if init else 0)
         for step in run.steps("lloyd", passes):
@@ -176,8 +184,10 @@ def repair(vectors: Vectors, book: kernels.Searcher) -> tuple[Tensor, kernels.Ce
         cells = vectors.cells(book.moved(codebook))
 
     # If the codewords' offsets from their centroids are all the distortion, each cell is one point.
+    # Or else the rounding of one outlier's codeword hides the rest, and no exact fit is found.
     offsets = (cells.centroids(codebook.double()) - codebook).square().sum(1)
     if 0 < cells.distortion.sum() <= (1 + 1e-9) * (cells.mass @ offsets):
-        codebook, _ = vectors.farthest(codebook)
-        cells = vectors.cells(book.moved(codebook))
+        points, _ = vectors.farthest(codebook)
+        if not (exact := vectors.cells(book.moved(points))).distortion.any():
+            return points, exact
     return codebook, cells

@@ -12,15 +12,18 @@ import torch
 from torch import Tensor
 
 from vqtorch import checks, kernels
-from vqtorch.codebooks import lbg, minibatch
-from vqtorch.codebooks.arrays import widened
+from vqtorch.codebooks import lbg, minibatch, outliers, tree
+from vqtorch.codebooks.arrays import off_centre, widened
 from vqtorch.codebooks.quantizer import Encoder, Quantizer, Tensors, summary
 from vqtorch.codebooks.search import nearest_in
 from vqtorch.codebooks.settings import EFFORT, PARTS
 from vqtorch.codebooks.vectors import BATCH_VALUES, Batch, Vectors
 from vqtorch.errors import Error
+from vqtorch.kernels.centring import room_in
 from vqtorch.kernels.precision import product
 from vqtorch.training import Run
+
+HEALING_PASSES = 3  # more Lloyd steps, once outliers have taken codewords
 
 
 class Plan(NamedTuple):
@@ -83,7 +86,7 @@ class ProductQuantizer(Quantizer):
         return {"codebook": (self.parts, self.size, dims // self.parts), **rotation}
 
     def _encoder(self, tensors: Tensors) -> Encoder:
-        books, rotation = _searchers(tensors["codebook"]), tensors.get("rotation")
+        books, rotation = _searchers(tensors["codebook"]), _rotation_of(tensors)
 
         def encode(x: Tensor) -> Tensor:
             parts = _rotated(x, rotation).chunk(self.parts, 1)
@@ -97,13 +100,16 @@ class ProductQuantizer(Quantizer):
 
     def _decoded(self, codes: Tensor) -> Tensor:
         joined = _joined(self.codebook.to(codes.device), codes)
-        rotation = self._tensors().get("rotation")
-        return joined if rotation is None else product(joined, rotation.to(codes.device).T)
+        rotation = _rotation_of(self._tensors())
+        if rotation is None:
+            return joined
+        return product(joined, rotation.to(codes.device).T).to(joined.dtype)
 
     def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
         plan = PLANS[self.effort]
         sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run, init)
         shapes = self._shapes(sample.dims)
+        sample, vectors, far = outliers.set_apart(sample, vectors, self.size, run.random("fence"))
 
         def report(cells: kernels.Cells, **tensors: Tensor) -> None:
             run.state |= {name: run.group.broadcast(tensor) for name, tensor in tensors.items()}
@@ -123,7 +129,7 @@ class ProductQuantizer(Quantizer):
             if turned is None:
                 count = min(of_part.seen * self.size, sample.widenable(self.size))
                 x, weights = sample.draw(count, run.random("parts"))
-                turned = Batch(_rotated(x, run.state.get("rotation")), weights)
+                turned = Batch(_rotated(x, _precise_for(x, run.state.get("rotation"))), weights)
             own = turned._replace(x=turned.x.chunk(self.parts, 1)[part].contiguous())
             book, cells = minibatch.for_part(own, self.size, of_part, run.random("part", part))
             codebook = run.state.get("codebook", book.new_zeros(shapes["codebook"])).clone()
@@ -133,15 +139,27 @@ class ProductQuantizer(Quantizer):
 
         for step in run.steps("rotation", plan.rotation_steps * self.rotate):
             seen = sample.draw(plan.rotation_batch * self.size, run.random("rotation", step))
-            codebook, rotation, cells = _turn(seen, run.state["codebook"], run.state["rotation"])
-            report(cells, codebook=codebook, rotation=rotation)
+            codebook, turn, cells = _turn(seen, run.state["codebook"], run.state["rotation"])
+            report(cells, codebook=codebook, rotation=turn)
 
         passes = plan.passes + (lbg.REFINING_PASSES if init else self.rotate)
+        rotation = _rotation_of(run.state)
+        if far is not None:
+            passes += HEALING_PASSES
+            for _ in run.steps("outliers"):
+                codebook, random = run.state["codebook"], run.random("outliers")
+                cells = sample.summed(partial(_totals, _searchers(codebook), rotation))
+                parts = _rotated(far.x, rotation).chunk(self.parts, 1)
+                room = room_in(self.size)
+                books = [
+                    outliers.seated(Batch(x, far.weights), room, book, mass, random)
+                    for x, book, mass in zip(parts, codebook, cells.mass, strict=True)
+                ]
+                report(cells, codebook=torch.stack(books))
+
         for step in run.steps("lloyd", passes):
             codebook = run.state["codebook"]
-            cells = vectors.summed(
-                partial(_totals, _searchers(codebook), run.state.get("rotation"))
-            )
+            cells = vectors.summed(partial(_totals, _searchers(codebook), rotation))
             reach = lbg.OVERSHOOT if step < passes - 1 else 1.0
             report(cells, codebook=codebook.lerp(cells.centroids(codebook), reach))
         return {name: run.state[name] for name in shapes}
@@ -152,7 +170,22 @@ def _searchers(codebook: Tensor) -> list[kernels.Searcher]:
 
 
 def _rotated(x: Tensor, rotation: Tensor | None) -> Tensor:
-    return x if rotation is None else product(widened(x), rotation)
+    if rotation is None:
+        return x
+    x = widened(x)
+    return product(x, rotation).to(x.dtype)
+
+
+def _precise_for(x: Tensor, rotation: Tensor | None) -> Tensor | None:
+    """The rotation, in float64 if vectors like `x` [N, D] need that."""
+    return rotation.double() if rotation is not None and off_centre(x) else rotation
+
+
+def _rotation_of(tensors: Tensors) -> Tensor | None:
+    """A quantizer's rotation, if it has one, in the type that its codewords call for."""
+    if "rotation" not in tensors:
+        return None
+    return _precise_for(tensors["codebook"].transpose(0, 1).flatten(1), tensors["rotation"])
 
 
 def _joined(codebook: Tensor, codes: Tensor) -> Tensor:
@@ -167,16 +200,16 @@ def _totals(books: list[kernels.Searcher], rotation: Tensor | None, batch: Batch
     return torch.stack([book.search_and_sum(x, batch.weights).totals for book, x in pairs])
 
 
-def _weighted_and_centred(batch: Batch) -> Tensor:
-    """Each vector less the mean, times its share of the weight."""
+def _covariance(batch: Batch, mean: Tensor, y: Tensor) -> Tensor:
+    """[D, D]: of the batch's vectors, whose `mean` is given, with the vectors `y` [N, D]."""
     weights = batch.x.new_ones(len(batch.x)) if batch.weights is None else batch.weights
     shares = (weights / weights.sum()).to(batch.x.dtype)[:, None]
-    return shares * (batch.x - (shares * batch.x).sum(0))
+    return (shares * (batch.x - mean)).T @ (y - y.mean(0))
 
 
 def _allocated_axes(batch: Batch, parts: int) -> Tensor:
     """The principal axes [D, D], dealt out so that the parts have like products of variances."""
-    covariance = _weighted_and_centred(batch).T @ (batch.x - batch.x.mean(0))
+    covariance = _covariance(batch, tree.mean(*batch), batch.x)
     variances, axes = torch.linalg.eigh(covariance.cpu().double())
     # Measured from the least, no logarithm is negative, and so a part's sum only grows.
     logarithms = variances.clamp_min(1e-9 * variances[-1] + 1e-300).log()
@@ -195,16 +228,22 @@ def _allocated_axes(batch: Batch, parts: int) -> Tensor:
 def _turn(batch: Batch, codebook: Tensor, rotation: Tensor) -> tuple[Tensor, Tensor, kernels.Cells]:
     """One alternation: code the vectors, turn them towards their codewords, and move those."""
     parts, size, _ = codebook.shape
-    pairs = zip(_searchers(codebook), (batch.x @ rotation).chunk(parts, 1), strict=True)
+    rotated = _rotated(batch.x, _precise_for(batch.x, rotation))
+    pairs = zip(_searchers(codebook), rotated.chunk(parts, 1), strict=True)
     codes = torch.stack([book.search(x)[0] for book, x in pairs], 1)
 
-    joined = _joined(codebook, codes)
-    correlation = _weighted_and_centred(batch).T @ (joined - joined.mean(0))
+    mean = tree.mean(*batch)
+    correlation = _covariance(batch, mean, _joined(codebook, codes))
     left, _, right = torch.linalg.svd(correlation.double())
-    rotation = (left @ right).to(rotation.dtype)
+    turn = (left @ right).to(rotation.dtype)
 
-    subvectors = (batch.x @ rotation).view(-1, codebook.shape[2])
+    # That fit was about the mean, and a rotation is about the origin. The codewords must follow
+    # the mean to where it is turned.
+    shift = mean.double() @ (turn.double() - rotation.double())
+    codebook = (codebook + shift.view(parts, 1, -1)).to(codebook.dtype)
+
+    subvectors = _rotated(batch.x, _precise_for(batch.x, turn)).view(-1, codebook.shape[2])
     index = codes + size * torch.arange(parts, device=codes.device)
     weights = None if batch.weights is None else batch.weights.repeat_interleave(parts)
     cells = kernels.sum_cells(subvectors, codebook, index.flatten(), weights)
-    return lbg.damped_step(codebook, cells, lbg.DAMPING[1]), rotation, cells
+    return lbg.damped_step(codebook, cells, lbg.DAMPING[1]), turn, cells

@@ -13,12 +13,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from vqtorch import checks, kernels
-from vqtorch.codebooks import lbg, minibatch
+from vqtorch.codebooks import lbg, minibatch, outliers
+from vqtorch.codebooks.arrays import off_centre
 from vqtorch.codebooks.quantizer import Encoder, Quantizer, Tensors, summary
 from vqtorch.codebooks.search import check_distances
 from vqtorch.codebooks.settings import BEAM, EFFORT, STAGES
 from vqtorch.codebooks.vectors import Batch, Vectors
 from vqtorch.errors import Error
+from vqtorch.kernels.centring import room_in
 from vqtorch.training import Run
 
 MOST_BEAM = 256
@@ -97,11 +99,14 @@ class ResidualQuantizer(Quantizer):
         check_leading(codes, self.stages)
 
     def _decoded(self, codes: Tensor) -> Tensor:
-        return summed(self.codebook.to(codes.device), codes)
+        codebook = self.codebook.to(codes.device)
+        precise = codebook.double() if off_centre(codebook[0]) else codebook
+        return summed(precise, codes).to(codebook.dtype)
 
     def _design(self, vectors: Vectors, run: Run, init: Tensors | None = None) -> Tensors:
         plan = PLANS[self.effort]
         sample, vectors = self._read(vectors, plan.sample * self.size, self.size, run, init)
+        sample, vectors, far = outliers.set_apart(sample, vectors, self.size, run.random("fence"))
 
         def report(codebook: Tensor, cells: kernels.Cells) -> None:
             run.state["codebook"] = run.group.broadcast(codebook)
@@ -114,6 +119,14 @@ class ResidualQuantizer(Quantizer):
             left = seen if earlier is None else _left_by_beam(seen, earlier, self.beam, count)
             book, cells = minibatch.for_stage(left, self.size, plan.stage, random)
             report(book[None] if earlier is None else torch.cat([earlier, book[None]]), cells)
+
+        if far is not None:  # they get codewords of the first stage, and the rest then adapt
+            for _ in run.steps("outliers"):
+                codebook, random = run.state["codebook"], run.random("outliers")
+                cells = sample.cells(kernels.Searcher(codebook[0]))
+                room = room_in(self.size)
+                first = outliers.seated(far, room, codebook[0], cells.mass, random)
+                report(torch.cat([first[None], codebook[1:]]), cells)
 
         count = max(min(plan.joint_batch * self.size, len(sample) // 8), lbg.LEAST_BATCH)
         batches = plan.joint_steps * lbg.BATCHES_IN_A_STEP

@@ -9,6 +9,7 @@ from vqtorch import kernels
 from vqtorch.boundary import public
 from vqtorch.codebooks.arrays import as_vectors, finite, widened
 from vqtorch.errors import Error
+from vqtorch.kernels.centring import direct_distances, origin_of
 
 
 @public
@@ -49,9 +50,17 @@ def check_distances(distance: Tensor) -> None:
         raise Error("x holds NaN or infinite values, or ones too large to square")
 
 
+def squared_distances(x: Tensor, point: Tensor) -> Tensor:
+    """From each vector to one point: [N, D], [D] -> float64 [N].
+
+    They are rounded as in the vectors' type, and are infinite where that overflows.
+    """
+    return direct_distances(x, point[None].to(x.dtype)).squeeze(1).double().square()
+
+
 def two_nearest(x: Tensor, codebook: Tensor) -> Tensor:
     """The nearest codeword and the next, up to rounding: [N, D], [K, D] -> [N, 2]."""
-    origin = codebook.double().mean(0)
+    origin = origin_of(codebook.double())
     centred = codebook - origin
     energy = centred.square().sum(1)
     return torch.cat(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from vqtorch import checks, kernels
 from vqtorch.boundary import public
+from vqtorch.codebooks import outliers
 from vqtorch.codebooks.arrays import widened
 from vqtorch.codebooks.lattice import Lattice  # pickles of version 0.1.0 look for it here
 from vqtorch.codebooks.lbg import REFINING_PASSES, repair
@@ -15,6 +16,7 @@ from vqtorch.codebooks.relocation import separate
 from vqtorch.codebooks.settings import EFFORT, TOPOLOGY
 from vqtorch.codebooks.vectors import Batch, Vectors
 from vqtorch.errors import Error
+from vqtorch.kernels.centring import room_in
 from vqtorch.training import Run
 
 ROUNDS = 10  # progress reports while a map is being ordered
@@ -109,6 +111,7 @@ class SOFM(Quantizer):
         lattice, scale = self._lattice, 2 ** (self.effort - 1)
         batch, steps = max(16 * lattice.size, 2048), 3 * scale
         held, vectors = self._read(vectors, SAMPLE * scale * lattice.size, lattice.size, run, init)
+        held, inliers, far = outliers.set_apart(held, vectors, lattice.size, run.random("fence"))
         sample = held.draw(batch * min(8 * scale, 64), run.random("ordering"))
         schedule = list(lattice.schedule(ROUNDS * steps, self.final_radius))
 
@@ -140,8 +143,14 @@ class SOFM(Quantizer):
             report(*_separated(lattice, run.state["codebook"], seen, random))
 
         for _ in run.steps("settling", 1 + scale + (REFINING_PASSES if init else 0)):
-            cells = vectors.cells(kernels.Searcher(run.state["codebook"]))
+            cells = inliers.cells(kernels.Searcher(run.state["codebook"]))
             report(lattice.update(run.state["codebook"], cells, 1.0, self.final_radius), cells)
+
+        if far is not None:
+            for _ in run.steps("outliers"):
+                codebook, random = run.state["codebook"], run.random("outliers")
+                cells, room = held.cells(kernels.Searcher(codebook)), room_in(lattice.size)
+                report(outliers.seated(far, room, codebook, cells.mass, random), cells)
 
         for _ in run.steps("result"):
             codebook = run.state["codebook"]

@@ -100,8 +100,13 @@ def grow(
         lesser = cut.masses.amin(1)
         return cut._replace(gain=cut.gain * lesser / (lesser + small))
 
+    return _greedy(x, weights, mean(x, weights)[None], size, splitter)
+
+
+def mean(x: Tensor, weights: Tensor | None) -> Tensor:
+    """The weighted mean [D] of `x` [N, D], summed in float64."""
     whole = kernels.sum_cells(x, x[:1], x.new_zeros(len(x), dtype=torch.int64), weights)
-    return _greedy(x, weights, whole.centroids(x[:1]), size, splitter)
+    return whole.centroids(x[:1])[0]
 
 
 def padded(leaves: Tensor, size: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Training vectors: a tensor or a stream of batches, whole or one process's shard."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
@@ -13,6 +14,7 @@ from torch import Tensor
 from vqtorch import kernels
 from vqtorch.codebooks.arrays import as_numbers, as_rows, finite, is_one_array, widened
 from vqtorch.codebooks.sampling import Distinct, Reservoir, numpy_generator
+from vqtorch.codebooks.search import squared_distances
 from vqtorch.distributed import ProcessGroup
 from vqtorch.errors import Error
 
@@ -27,7 +29,7 @@ CACHE_BYTES = 1 << 30  # of a `Packed` stream, that each process keeps between p
 
 class Batch(NamedTuple):
     x: Tensor  # [N, D]
-    weights: Tensor | None  # [N], positive
+    weights: Tensor | None  # [N], positive, or 0 outside a `Fence`
 
     def take(self, rows: Tensor | slice) -> "Batch":
         x = self.x[rows] if isinstance(rows, slice) else self.x.index_select(0, rows)
@@ -41,6 +43,21 @@ class Batch(NamedTuple):
     def of(cls, columns: Iterable[Tensor]) -> "Batch":
         x, *weights = columns
         return cls(x, weights[0] if weights else None)
+
+    @classmethod
+    def joined(cls, batches: list["Batch"]) -> "Batch":
+        return cls.of(map(torch.cat, zip(*(batch.columns for batch in batches), strict=True)))
+
+
+class Fence(NamedTuple):
+    """A ball, outside which vectors have no weight."""
+
+    centre: Tensor  # [D]
+    limit: float  # its squared radius
+
+    def applied(self, batch: Batch) -> Batch:
+        inside = (squared_distances(batch.x, self.centre) <= self.limit).to(batch.x.dtype)
+        return Batch(batch.x, inside if batch.weights is None else inside * batch.weights)
 
 
 class Packed(ABC):
@@ -91,6 +108,7 @@ class Vectors:
         self.widen: Callable[[Tensor], Tensor] = widened
         self._x, self._weights = x, weights
         self._cache: list[Batch] | None = None
+        self.fence: Fence | None = None
         if self.whole is None:
             if not isinstance(x, Iterable):
                 raise Error(f"x must be a tensor or batches of them, not {type(x).__name__}")
@@ -105,6 +123,10 @@ class Vectors:
 
     def batches(self, inspect: bool = True) -> Iterator[Batch]:
         """As float32 or float64."""
+        batches = self._wide_batches(inspect)
+        return batches if self.fence is None else map(self.fence.applied, batches)
+
+    def _wide_batches(self, inspect: bool) -> Iterator[Batch]:
         for batch in self._stored(inspect):
             if batch.x.itemsize >= 4:
                 yield batch
@@ -187,6 +209,23 @@ class Vectors:
         sample.widen = self.widen
         return sample
 
+    def within(self, fence: Fence) -> "Vectors":
+        """The same set, whose passes give no weight to the vectors outside the fence."""
+        fenced = copy.copy(self)
+        fenced.fence = fence
+        return fenced
+
+    def outside(self, most: int) -> Batch:
+        """One pass: the vectors outside the fence, up to the `most` farthest of each shard."""
+        assert self.fence is not None
+        found: list[Batch] = []
+        for batch in self._wide_batches(inspect=True):
+            seen = Batch.joined([*found, batch])
+            distances = squared_distances(seen.x, self.fence.centre)
+            farthest = distances.topk(min(most, len(distances)))
+            found = [seen.take(farthest.indices[farthest.values > self.fence.limit])]
+        return Batch.of(map(self.group.concatenate, found[0].columns))
+
     def _count(self, own: int, device: torch.device) -> int:
         self.count = int(self.group.sum(torch.tensor(own, device=device)))
         if self.count == 0:
@@ -194,7 +233,7 @@ class Vectors:
         return self.count
 
     def __len__(self) -> int:
-        """Of vectors that are `held`, as are the next three."""
+        """Of vectors that are `held`, as are the next four."""
         assert self.whole is not None
         return len(self.whole.x)
 
@@ -213,6 +252,13 @@ class Vectors:
         numbers = numpy_generator(random)
         rows = numbers.choice(len(self), min(size, len(self)), replace=False)
         return self._wide(self.whole.take(torch.from_numpy(rows).to(self.whole.x.device)))
+
+    def parted(self, chosen: Tensor) -> tuple["Vectors", Batch]:
+        """The set without the vectors `chosen`, bool [N]; and those."""
+        assert self.whole is not None
+        rest = copy.copy(self)
+        rest.whole = self.whole.take((~chosen).nonzero().squeeze(1))
+        return rest, self._wide(self.whole.take(chosen.nonzero().squeeze(1)))
 
     def cells(self, book: kernels.Searcher) -> kernels.Cells:
         """One pass: the statistics of the nearest-neighbour partition."""

@@ -1,0 +1,102 @@
+"""Outliers: a few vectors that lie so far off that a sum of squares sees nothing else.
+
+One such vector would drag codewords to and fro as batches hit or miss it. A map's neighbourhoods, a
+rotation or a sum of stages would spread its pull over all of them. So a quantizer is designed on
+the other vectors, and the outliers then get the codewords that are missed least.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vqtorch import kernels
+from vqtorch.codebooks import tree
+from vqtorch.codebooks.search import squared_distances, two_nearest
+from vqtorch.codebooks.vectors import Batch, Fence, Vectors
+from vqtorch.kernels.centring import central
+
+FEW = 32  # distinct vectors; more than these are a part of the data, however far off
+FAR = 10  # an outlier is this many times as far from the centre as the edge of the data
+CENTRE_PROBES = 63  # vectors whose median is the centre
+EDGE_PROBES = 4096
+
+
+class Parted(NamedTuple):
+    """A training set, with its outliers set apart."""
+
+    sample: Vectors
+    vectors: Vectors  # for the passes, which give no weight to outliers that the sample missed
+    outliers: Batch | None  # of the sample
+
+
+def set_apart(sample: Vectors, vectors: Vectors, size: int, random: torch.Generator) -> Parted:
+    """Find the outliers of a sample that is held, for codebooks of `size` codewords."""
+    centre = central(sample.draw(CENTRE_PROBES, random).x)
+    distances = torch.cat([squared_distances(x, centre) for x, _ in sample.batches()])
+    limit = fence_limit(distances)
+    # A vector with less than a codeword's share of the energy sways little, and earns no codeword.
+    limit = max(limit, float(distances.where(distances <= limit, 0).sum()) / size)
+
+    far = distances > limit
+    kept, outliers = sample, None
+    if far.any():
+        kept, outliers = sample.parted(far)
+        if len(outliers.x.unique(dim=0)) > FEW:  # many vectors, at few distances
+            return Parted(sample, vectors, None)
+    passed = kept if vectors is sample else vectors.within(Fence(centre, limit))
+    return Parted(kept, passed, outliers)
+
+
+def with_missed(parted: Parted) -> Batch | None:
+    """The outliers of the whole set. If the sample is only a part of that, this takes a pass."""
+    if parted.vectors.fence is None:
+        return parted.outliers
+    found = parted.vectors.outside(FEW)
+    if parted.outliers is not None:
+        found = Batch.joined([found, parted.outliers])
+    return found if len(found.x) else None
+
+
+def fence_limit(distances: Tensor) -> float:
+    """The squared distance beyond which a vector is an outlier, given all of them [N].
+
+    The edge of the data is the greatest distance but for a few. Repeats count once, so that a fill
+    value is one outlier, and a blank background does not make outliers of all else.
+    """
+    # Only the greatest need sorting, and some probes show where those begin.
+    floor = distances[:: len(distances) // EDGE_PROBES + 1].unique()[-4 * FEW :][0]
+    greatest = distances[distances >= floor].unique()
+    edge = float(greatest[-1 - min(FEW, len(greatest) // 4)])
+    return FAR**2 * edge or math.inf
+
+
+def seated(
+    outliers: Batch, room: int, codebook: Tensor, mass: Tensor, random: torch.Generator
+) -> Tensor:
+    """The codebook [K, D], whose cells have `mass` [K], with up to `room` codewords for outliers.
+
+    Theirs are added, and the pair that costs least is merged until K are left (Ward's method).
+    """
+    if room == 0:
+        return codebook
+    size, x = len(codebook), outliers.x.double()
+    added = tree.grow(x, outliers.weights, room, random)
+    words = torch.cat([codebook.double(), added])
+    mass = torch.cat([mass, kernels.search_and_sum(x, added, outliers.weights).mass])
+
+    left = list(range(len(words)))
+    while len(left) > size:
+        rows = torch.tensor(left, device=words.device)
+        pairs = rows[two_nearest(words[rows], words[rows])].T
+        cheapest = pairs[:, tree.merge_cost(*words[pairs], *mass[pairs]).argmin()]
+        light, heavy = cheapest[mass[cheapest].argsort(stable=True)].tolist()
+        mass[heavy] += mass[light]
+        words[heavy] = words[heavy].lerp(words[light], (mass[light] / mass[heavy]).nan_to_num())
+        left.remove(light)
+
+    # The others keep their numbers, and the added codewords fill the gaps.
+    gaps = sorted(set(range(size)) - set(left))
+    words[gaps] = words[left[size - len(gaps) :]]
+    return words[:size].to(codebook.dtype)
