@@ -28,6 +28,7 @@ from vqtorch.errors import Error
 from vqtorch.training import Callback, Progress, Run
 
 START_LOAD = 8  # vectors for each codeword that the start gathers
+START_BATCHES = 3  # that it compares at least: of two, either may be the odd one
 REVIVING_INTERVAL = 4  # steps; looking for idle codewords waits for the device
 
 
@@ -37,7 +38,8 @@ class VectorQuantize(nn.Module):
     Call it as `quantized, index, loss = layer(z)`, and add `loss` to your own. The `codebook` is a
     buffer, [size, dims] or [stages, size, dims]. It starts by LBG on the first batches, and then
     follows the running means of its cells. Codewords that fall idle are moved to the cells where
-    they gain most. In `eval()` nothing changes.
+    they gain most. It learns nothing from a few vectors, or one batch, far from all the others. In
+    `eval()` nothing changes.
 
     Args:
         dims: The length of a vector, which is the last axis of `z`.
@@ -61,6 +63,7 @@ class VectorQuantize(nn.Module):
     mass: Tensor  # [stages, size]: the running means' weights, in mean loads
     load: Tensor  # the same with a longer memory, by which a codeword counts as idle
     progress: Tensor  # the steps taken, and the vectors that the start has seen
+    _strikes: Tensor | None = None  # recent far batches: see `online.admitted`
 
     def __init__(
         self,
@@ -161,17 +164,21 @@ class VectorQuantize(nn.Module):
         run = Run(self.seed, group=group)
         books, codes, left = self._books().clone(), [], rows
         for stage, book in enumerate(books):
-            index = kernels.search(left, book)[0]
-            cells = kernels.Cells(group.sum(kernels.sum_cells(left, book, index).totals))
+            index, errors = kernels.search(left, book)
+            if stage == 0:
+                weights = self._admitted(errors, book)
+            cells = kernels.Cells(group.sum(kernels.sum_cells(left, book, index, weights).totals))
             state = online.State(book, widened(self.mass[stage]), widened(self.load[stage]))
             state = online.follow(state, cells, self.decay, self._lattice, self.radius)
-            if self._lattice is None and step % REVIVING_INTERVAL == REVIVING_INTERVAL - 1:
-                state = online.revive(
-                    state, left, index, run.random("reviving", step, stage), group
-                )
+            if step % REVIVING_INTERVAL == REVIVING_INTERVAL - 1:
+                state = online.recall(state, left, weights, cells, group)
+                if self._lattice is None:
+                    random = run.random("reviving", step, stage)
+                    state = online.revive(state, left, weights, index, random, group)
             self.codebook.view_as(books)[stage] = state.codebook
             self.mass[stage], self.load[stage] = state.mass, state.load
-            if self.callback and group.rank == 0 and step % self.log_every == 0:
+            logged = group.rank == 0 and step % self.log_every == 0
+            if self.callback and logged and cells.mass.any():
                 self.callback(self._report(step, stage, cells))
             codes.append(index)
             left = left - book[index] if stage + 1 < self.stages else left
@@ -179,28 +186,47 @@ class VectorQuantize(nn.Module):
         self._steps = None if self._steps is None else step + 1
         return torch.stack(codes, 1), books
 
+    def _admitted(self, errors: Tensor, book: Tensor) -> Tensor:
+        strikes = errors.new_zeros(()) if self._strikes is None else self._strikes.to(errors.device)
+        weights, self._strikes = online.admitted(errors, book, strikes)
+        return weights
+
     def _start(self, rows: Tensor, group: ProcessGroup) -> int:
-        """Gather the first batches, and design anew each time they double. Returns the step."""
+        """Gather the first batches, and design anew each time they double. Returns the step.
+
+        Once there are enough vectors, it designs again only if some turn out to be outliers.
+        """
         step, seen = self.progress.tolist()
         enough = START_LOAD * self.size
-        if seen < enough:
+        if seen < enough or self._comparing():
             run = Run(self.seed, group=group)
             order = torch.randperm(len(rows), generator=run.random("gathering", step, group.rank))
             most = online.MOST_START_LOAD * self.size // group.size + 1
             some = rows[order[:most].to(rows.device)]
             fresh = group.concatenate(some[some.isfinite().all(1)])
-            self._gathered = [*(part.to(fresh) for part in self._gathered), fresh]
-            before, seen = seen, seen + len(fresh)
-            if seen >= enough or seen.bit_length() > before.bit_length():
-                x, seed = torch.cat(self._gathered), run.seed_for("start", step)
-                books = online.start(x, self.stages, self._lattice or self.size, self.radius, seed)
-                self.codebook.copy_(group.broadcast(books).view_as(self.codebook))
-                self.mass.fill_(1)
-                self.load.fill_(1)
-            self.progress[1] = seen
-        if seen >= enough:
+            self._gathered = [part.to(fresh) for part in (*self._gathered, fresh) if len(part)]
+            due = False
+            if seen < enough:
+                before, seen = seen, seen + len(fresh)
+                due = seen >= enough or seen.bit_length() > before.bit_length()
+                self.progress[1] = seen
+            if due or 0 < len(self._gathered) <= START_BATCHES:
+                x = online.without_outliers(self._gathered)
+                if due or len(x) < sum(map(len, self._gathered)):
+                    self._design(x, run.seed_for("start", step), group)
+        if seen >= enough and not self._comparing():
             self._steps, self._gathered = step, []
         return int(step)
+
+    def _comparing(self) -> bool:
+        """Whether the start has batches, and too few to tell if one of them is far off."""
+        return 0 < len(self._gathered) < START_BATCHES
+
+    def _design(self, x: Tensor, seed: int, group: ProcessGroup) -> None:
+        books = online.start(x, self.stages, self._lattice or self.size, self.radius, seed)
+        self.codebook.copy_(group.broadcast(books).view_as(self.codebook))
+        self.mass.fill_(1)
+        self.load.fill_(1)
 
     def _report(self, step: int, stage: int, cells: kernels.Cells) -> Progress:
         name = "quantizer" if self.stages == 1 else f"quantizer_{stage + 1}"
@@ -213,7 +239,7 @@ class VectorQuantize(nn.Module):
         return Progress(name, step + 1, step + 1, scalars, cells.mass, maps)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        self._steps, self._gathered = None, []
+        self._steps, self._gathered, self._strikes = None, [], None
         super()._load_from_state_dict(*arguments, **options)
 
     def extra_repr(self) -> str:

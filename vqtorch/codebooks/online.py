@@ -6,15 +6,21 @@ import torch
 from torch import Tensor
 
 from vqtorch import kernels
-from vqtorch.codebooks import tree
+from vqtorch.codebooks import outliers, tree
 from vqtorch.codebooks.lattice import Lattice
 from vqtorch.codebooks.lbg import LBG
+from vqtorch.codebooks.search import squared_distances
 from vqtorch.codebooks.sofm import SOFM
 from vqtorch.distributed import ProcessGroup
+from vqtorch.kernels.centring import central
 
 MOST_START_LOAD = 64  # vectors for each codeword that the start takes of one batch
 MEMORY = 24  # vectors for each codeword, over which its load is judged
 IDLE = 0.1  # of the mean load
+FRINGE = 100  # a batch's edge is its greatest error, but for one vector in so many
+PATIENCE = 3  # recent far batches that are passed over; more are a part of the data
+STRIKE_DECAY = 0.99  # the share of that count that each step keeps
+STRANDED = 100  # times as far from a batch's mean as any of its vectors
 
 
 class State(NamedTuple):
@@ -35,6 +41,35 @@ def start(x: Tensor, stages: int, size: int | Lattice, radius: float, seed: int)
         books.append(design.fit(x).codebook)
         x = x - design.transform(x)
     return torch.stack(books)
+
+
+def without_outliers(batches: list[Tensor]) -> Tensor:
+    """The vectors [N, D] of the first batches, less a far batch and a few far vectors."""
+    centre = central(torch.stack(list(map(central, batches))))
+    x = torch.cat(batches)
+    distances = squared_distances(x, centre)
+    each = list(distances.split(list(map(len, batches))))
+    if len(each) > 1:  # the farthest batch is judged by the others
+        del each[int(torch.stack([part.mean() for part in each]).argmax())]
+    return x[distances <= outliers.fence_limit(torch.cat(each))]
+
+
+def admitted(errors: Tensor, codebook: Tensor, strikes: Tensor) -> tuple[Tensor, Tensor]:
+    """Which vectors to learn from, as weights [N] of 0 or 1, given their squared `errors` [N].
+
+    An error that dwarfs the codebook marks an outlier. `strikes` counts the recent batches that
+    had more than a fringe of those, and is returned with this one counted.
+    """
+    if len(errors) == 0:
+        return errors, strikes
+    radius = (codebook - codebook.mean(0)).double().square().sum(1).max()
+    # With many dimensions, even an ordinary error is larger than a small codebook.
+    limit = (outliers.FAR**2 + 4 * codebook.shape[1]) * radius
+    edge = errors.topk(len(errors) // FRINGE + 1).values[-1]
+    far = edge > limit
+    strikes = (STRIKE_DECAY * strikes + far).clamp_max(PATIENCE + 1)
+    moved = far & ((strikes > PATIENCE) | (radius == 0))
+    return (errors <= torch.where(moved, outliers.FAR**2 * edge, limit)).double(), strikes
 
 
 def follow(
@@ -58,7 +93,12 @@ def follow(
 
 
 def revive(
-    state: State, x: Tensor, index: Tensor, random: torch.Generator, group: ProcessGroup
+    state: State,
+    x: Tensor,
+    weights: Tensor,
+    index: Tensor,
+    random: torch.Generator,
+    group: ProcessGroup,
 ) -> State:
     """Give each idle codeword half of a cell, the cells whose splits gain most on this batch.
 
@@ -67,8 +107,9 @@ def revive(
     idle = (state.load < IDLE).nonzero().squeeze(1)
     if len(idle) == 0:
         return state
-    centroids = kernels.sum_cells(x, state.codebook, index).centroids(state.codebook)
-    cut = tree.split(x, None, index, centroids, random, iterations=2)
+    cells = kernels.sum_cells(x, state.codebook, index, weights)
+    centroids = cells.centroids(state.codebook)
+    cut = tree.split(x, weights, index, centroids, random, iterations=2)
     gain = cut.gain.nan_to_num(0, 0, 0).index_fill(0, idle, 0)
     richest = gain.topk(len(idle))
     pays = richest.values > 0
@@ -81,3 +122,21 @@ def revive(
     mass[idle] = mass[divided] = mass[divided] / 2
     load[idle] = load[divided] = (load[divided] / 2).clamp_min(4 * IDLE)
     return State(*map(group.broadcast, (codebook, mass, load)))
+
+
+def recall(
+    state: State, x: Tensor, weights: Tensor, cells: kernels.Cells, group: ProcessGroup
+) -> State:
+    """Make stranded codewords forget their past, so that the next pull brings them all the way.
+
+    One that is in use by other batches, and not by this one, is left alone.
+    Every process must call it. The first one's batch decides.
+    """
+    mass = state.mass
+    if len(x):
+        mean = tree.mean(x, weights)
+        reach = squared_distances(x, mean).where(weights > 0, 0).max()
+        far = squared_distances(state.codebook, mean) > STRANDED**2 * reach
+        busy_elsewhere = (state.load >= IDLE) & (cells.mass == 0)
+        mass = mass.masked_fill(far & (reach > 0) & ~busy_elsewhere, 0)
+    return state._replace(mass=group.broadcast(mass))
