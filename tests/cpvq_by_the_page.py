@@ -366,10 +366,11 @@ def decode(data, checkpoint_path):
     assert magic in (b"\x89VQ\n\x01\x03", b"\x89VQ\n\x02\x03")  # with the version and the codec
     assert zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
     file = io.BytesIO(data[-4 - length : -4])  # after any chunks
-    shape, peak, at = (1 if channels < 3 else 3, height, width), 255, 26
+    shape, chunks, at = (1 if channels < 3 else 3, height, width), {}, 26
     for _ in range(data[7]):
         tag, size = struct.unpack_from("<4sI", data, at)
-        peak, at = 2 ** data[at + 8] - 1 if tag == b"BITS" else peak, at + 8 + size
+        chunks[tag], at = data[at + 8 : at + 8 + size], at + 8 + size
+    peak = 2 ** chunks.get(b"BITS", [8])[0] - 1
 
     if magic[4] == 1:
         image = decode_transformed(model, file, 1, *shape, peak)
@@ -382,6 +383,11 @@ def decode(data, checkpoint_path):
             kinds = decode_picture(model, io.BytesIO(kinds), alpha.shape, 255)
             alpha = np.select([kinds == 0, kinds == 1], [0, alpha.clip(1, peak - 1)], peak)
         image = np.concatenate([decode_picture(model, io.BytesIO(colours), shape, peak), alpha])
+    if b"OUTL" in chunks:
+        listed, place = zlib.decompress(chunks[b"OUTL"]), 0
+        for number in range(count := len(listed) // 10):
+            step, value = struct.unpack("<QH", listed[number::count])
+            image.flat[place := place + step] = value
     return image.astype(np.uint8 if peak == 255 else np.uint16)
 
 

@@ -75,7 +75,7 @@ def test_a_stored_deblocker_still_restores():
 
 
 def test_a_stored_label_map_has_its_indices():
-    stored = Image.open(GOLDEN / "cpvq-indexed.vq")
+    stored = Image.open(GOLDEN / "cpvq-lossless-indexed.vq")
     assert (stored.tobytes(), stored.getpalette()) == (
         label_map().tobytes(),
         label_map().getpalette(),

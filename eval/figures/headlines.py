@@ -16,6 +16,11 @@ def _by_looks(anchor):
     return f"{abs(change):.0f}% {'more' if change > 0 else 'fewer'}"
 
 
+def _lossless(rows, images, peer):
+    ours, theirs = (one(rows, images=images, codec=name)["bpp"] for name in ("cpvq", peer))
+    return f"{abs(ours / theirs - 1):.0%} {'larger' if ours > theirs else 'smaller'}"
+
+
 def headlines():
     narrow, wide = (
         where(load(name)["codebooks"], trainer="LBG") for name in ("training", "training-wide")
@@ -36,12 +41,13 @@ def headlines():
     on_kodak = where(load("cpvq-looks")["looks"], images="Kodak")
     looks = {row["against"]: -row["ssimulacra2"] for row in on_kodak}
     screens = one(load("exact-screens")["screens"], image="mean")["BD-rate"]
-    lossless = (where(load("exact-lossless")["lossless"], codec=name) for name in ("cpvq", "webp"))
-    under_webp = [1 - ours["bpp"] / webp["bpp"] for ours, webp in zip(*lossless, strict=True)]
+    lossless = load("exact-lossless")["lossless"]
+    whole = [row["command s"] / row["script s"] for row in load("training-folder")["folder"]]
     return bullets(
-        f"""**Codebooks.** `LBG` beats faiss's distortion in {span(shares, ".0%")} of its time, from
+        f"""**Codebooks.** Beside faiss at its best, `LBG` reaches less distortion in {span(shares, ".0%")} of the time, from
         3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast
-        as faiss's flat index.""",
+        as faiss's flat index. But as a whole program on a folder of 209 images, where importing
+        torch counts, `train codebook` takes {span(whole, ".1f")} times as long as a faiss script.""",
         f"""**Product and residual codes.** On unseen vectors they have {span(codes, ".1%")} of the
         distortion of faiss's PQ, OPQ and RQ.""",
         f"""**Compression.** At equal PSNR on Kodak, the default codec, `cpvq`, needs
@@ -53,8 +59,9 @@ def headlines():
         {looks["avif-iq"]:.0f}% fewer bits at equal SSIMULACRA2 than AVIF with `tune=iq`, and
         {looks["jpegxl"]:.0f}% fewer than JPEG XL.""",
         f"""**Screens and lossless.** On screenshots it needs {-screens:.0f}% fewer bits than AVIF.
-        Its lossless files are {span(under_webp, ".0%")} smaller than WebP's, and keep up to 16
-        bits.""",
+        Its lossless files, of up to 16 bits, are {_lossless(lossless, "screens", "jpegxl")} than
+        JPEG XL's on screenshots, but {_lossless(lossless, "kodak", "jpegxl")} on photographs.
+        There they are {_lossless(lossless, "kodak", "webp")} than WebP's.""",
         f"**Palettes.** {span(colours, '.2f')} dB above `pngquant --speed 1`, in less time.",
         f"""**Deblocking.** +{gain:.1f} dB on Kodak JPEGs of quality 10, which is {lead:.1f} dB
         above ffmpeg's `spp`. Those of quality 20 that were saved again, even cropped or resized,
