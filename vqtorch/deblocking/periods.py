@@ -29,6 +29,7 @@ LEAST_SCORE = 4.0  # of a comb, in standard deviations
 # How many guesses to make, by the number of phases that are tried within a period. With one phase,
 # the picture is taken not to have been cropped, and a fainter comb shows.
 GUESSES = {1: 3, 64: 2}
+FREQUENCIES_AT_ONCE = 2**14  # at which every phase is tried, to bound the memory
 
 
 class _Combs(NamedTuple):
@@ -99,15 +100,37 @@ def _combs(spectrum: Tensor, frequencies: Tensor, phases: int, slack: int) -> _C
     harmonics = torch.arange(1, HARMONICS + 1)
     places = frequencies[:, None] * harmonics
     peaks = spectrum[(places * len(spectrum)).round().long() % len(spectrum)] * (places <= 0.5)
-    counts = (peaks != 0).sum(1, keepdim=True).clamp_min(1)
+    counts = (peaks != 0).sum(1).clamp_min(1)
     turns = torch.outer(harmonics, torch.arange(phases)) / phases
-    by_phase = (peaks @ torch.exp(2j * math.pi * turns)).real / counts.sqrt()
-    scores, starts = by_phase.max(1)
-    (scores,), (best,) = functional.max_pool1d(
-        scores[None], 2 * slack + 1, 1, slack, return_indices=True
-    )
+    waves = torch.exp(2j * math.pi * turns)
+    by_part = ((part @ waves).real.max(1) for part in peaks.split(FREQUENCIES_AT_ONCE))
+    sums, starts = map(torch.cat, zip(*by_part, strict=True))
+    scores, best = _running_max(sums / counts.sqrt(), slack)
     periods = 1 / frequencies[best]
     return _Combs(scores, periods, periods * starts[best] / phases)
+
+
+def _running_max(values: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """The greatest of the values [N] within `reach` of each, and the first place that has it.
+
+    This is van Herk's algorithm. Pooling takes time in proportion to the reach too, and that grows
+    with a narrow picture's length. Here the values are cut into runs as long as a window, so that
+    each window is the tail of one run and the head of the next.
+    """
+    count, window = len(values), 2 * reach + 1
+    padding = reach, reach + -(count + 2 * reach) % window
+    runs = functional.pad(values, padding, value=-math.inf).view(-1, window)
+    firsts = window * torch.arange(len(runs))[:, None] - reach
+
+    heads = runs.cummax(1).values
+    is_record = functional.pad(heads[:, 1:] > heads[:, :-1], (1, 0))
+    head_places = firsts + (is_record * torch.arange(window)).cummax(1).values
+    tails, from_end = (found.flip(1) for found in runs.flip(1).cummax(1))
+    tail_places = firsts + window - 1 - from_end
+
+    tails, tail_places = (x.flatten()[:count] for x in (tails, tail_places))
+    heads, head_places = (x.flatten()[window - 1 :][:count] for x in (heads, head_places))
+    return tails.maximum(heads), tail_places.where(tails >= heads, head_places)
 
 
 def _whole(axis: Axis, length: int) -> Axis:
