@@ -25,6 +25,8 @@ CHROMA_SIDE = 1024  # of the picture's middle part, in which chroma is looked at
 CONTRAST = 0.07  # by which a decoded picture's grid is emptier than three in four others, at least
 EMPTIEST = 3  # shifts that are then tested
 FINALISTS = 2  # of the guesses at a noisy picture's grid
+LEAST_CELL = 3  # pixels along a side of a mosaic's cells
+TERRACE = 2.5  # DC steps: flat blocks that are further apart were not cut from a slope
 HALF_SIZE = Grid(Axis(scale=0.5), Axis(scale=0.5))  # always a guess: a later JPEG hides its comb
 
 
@@ -59,8 +61,12 @@ def find(image: Tensor, later: Tensor | None = None) -> Earlier | None:
     """In uint8 [1 or 3, H, W]. `later` is the luma's table, if the picture is a JPEG now."""
     image = image.cpu()
     luma = _luma(image)
-    decoded = _decoded(image, luma) if later is None else None
-    if (found := decoded or _noisy(luma, later)) is None:
+    if later is None and _is_mosaic(luma):
+        found = decoded = _terraced(luma)
+    else:
+        decoded = _decoded(image, luma) if later is None else None
+        found = decoded or _noisy(luma, later)
+    if found is None:
         return None
     grid, fit = found
     earlier = Earlier(grid, (fit.table,), is_exact=decoded is not None)
@@ -98,8 +104,33 @@ def _decoded(image: Tensor, luma: Tensor) -> tuple[Grid, Fit] | None:
     unclipped = luma.masked_fill(((image == 0) | (image == 255)).any(0), torch.nan)
     for grid, plane in product(grids, (unclipped, luma)):
         if fit := lattice.fit_decoded(_coefficients(plane, grid), chroma=False):
-            return grid, fit
+            is_varied = lattice.is_varied(_coefficients(luma, grid), fit.table)
+            if is_varied and lattice.is_fixed_point(_coefficients(unclipped, grid), fit.table):
+                return grid, fit
     return None
+
+
+def _is_mosaic(luma: Tensor) -> bool:
+    """Whether it is made of flat cells, in rows and columns. Their few values fit many lattices."""
+    for lines in (luma, luma.T):
+        edges = (lines[1:] != lines[:-1]).any(1).nonzero()[:, 0]
+        if (edges.diff() < LEAST_CELL).any():
+            return False
+    return True
+
+
+def _terraced(luma: Tensor) -> tuple[Grid, Fit] | None:
+    """A mosaic that is what a JPEG makes of gentle slopes: flat blocks, a DC step or two apart.
+
+    A steeper slope, or an edge, would have left AC coefficients too.
+    """
+    (grid, *_), _ = _emptiest(luma)
+    coefficients = _coefficients(luma, grid)
+    is_flat = (coefficients[:, 1:].abs() < lattice.ZERO).all()
+    if not is_flat or (fit := lattice.fit_flat(coefficients)) is None:
+        return None
+    steepest = max(luma.diff(dim=dim).abs_().max() for dim in (0, 1))
+    return (grid, fit) if steepest < TERRACE * fit.table[0] / BLOCK else None
 
 
 def _noisy(luma: Tensor, later: Tensor | None) -> tuple[Grid, Fit] | None:

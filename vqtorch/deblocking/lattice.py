@@ -31,7 +31,14 @@ SURE_IF_NOISY = 0.1  # where the mean is for each block
 ENOUGH_OF_DC = 200.0  # the total from which DC alone may show it
 MOST_AGAINST = 0.8  # the mean for each block, by which the HIGHER frequencies may deny it
 OWN_STEP = 20.0  # the total by which a step must be likelier than a known table's, to count
+LEAST_MULTIPLES = 3  # of such a DC step, that must occur: some step fits any one or two means
 CLEAR = 0.1  # of the best step's total: with less, a step may be a pattern of a gradient's rounding
+
+LEAST_POINTS = 12  # of a lattice, that must have a block
+LEAST_LEVELS = 5  # the same if all blocks are flat
+LEAST_FLAT_STEP = 16  # of DC, that flat blocks can show: a finer one gives nearly every level
+FIXED_ERROR = 0.6  # the RMS in grey levels, under which a block has come back from a JPEG
+LEAST_FIXED = 0.5  # the share of the blocks that must
 
 ZERO = 1.5  # a coefficient under this is not counted
 LARGE = 8  # and from this on, it is more than noise
@@ -61,6 +68,11 @@ def coefficients_of(samples: Tensor) -> Tensor:
     return (samples.flatten(1) - 128) @ _BASIS.T
 
 
+def ac_in_steps(samples: Tensor, table: Tensor) -> Tensor:
+    """The AC coefficients [rows, columns, 63] of a plane's blocks, each over its step."""
+    return blocks.to_blocks(samples, BLOCK) @ _BASIS[1:].to(samples).T / table[1:]
+
+
 def emptiness(coefficients: Tensor) -> float:
     """High where what is small is zero, as on the true grid: a shifted one smears every step."""
     return -float(coefficients[:, 1:].abs().clamp_max(4).mean().nan_to_num(4))
@@ -75,8 +87,48 @@ def fit_decoded(coefficients: Tensor, chroma: bool) -> Fit | None:
     evidence = _evidence(distinct)[:, NOISES.index(ROUNDING)]
     large = (distinct.abs() >= LARGE).sum()
     small = (distinct.abs() >= ZERO).sum() - large  # these may be the doing of clipping
-    fit = _likeliest(evidence, chroma)
-    return fit if fit.evidence > max(ENOUGH, SURE_IF_DECODED * float(large + small / 4)) else None
+    fit = _likeliest(distinct, evidence, chroma)
+    total = fit.evidence
+    if BLOCK % (dc_step := int(fit.table[0])) == 0:  # any flat block of a whole level fits that
+        flat = distinct[(distinct[:, 1:].abs() < ZERO).all(1), :1]
+        total -= max(float(_evidence(flat)[0, NOISES.index(ROUNDING), dc_step - 1]), 0)
+    return fit if total > max(ENOUGH, SURE_IF_DECODED * float(large + small / 4)) else None
+
+
+def is_varied(coefficients: Tensor, table: Tensor) -> bool:
+    """Whether blocks [N, 64] lie at enough points of a lattice to show it.
+
+    The blocks of a page or a dither are all much alike, and some coarse lattice passes near them.
+    """
+    indices = (coefficients[:, LOWEST] / table[LOWEST]).round()
+    return len(indices.unique(dim=0)) >= LEAST_POINTS
+
+
+def is_fixed_point(coefficients: Tensor, table: Tensor) -> bool:
+    """Whether enough of some blocks [N, 64] would come back from a JPEG with this table.
+
+    All those of a decoded JPEG would, unless they were clipped. Those are NaN, and do not count.
+    """
+    distinct = _distinct(coefficients[coefficients.isfinite().all(1)], 1 / _BINS)
+    errors = ((distinct / table).round() * table - distinct).square().mean(1)
+    return bool((errors < FIXED_ERROR**2).sum() >= LEAST_FIXED * len(distinct))
+
+
+def fit_flat(coefficients: Tensor) -> Fit | None:
+    """Of flat blocks [N, 64]: libjpeg's coarsest table whose DC step gives all their levels.
+
+    Such blocks are too few kinds for the evidence to add up, so every one of them must fit.
+    """
+    values = coefficients[:, 0].round().unique()
+    values = values[(values > -_LARGEST_DC) & (values < _LARGEST_DC - BLOCK)]  # not clipped
+    candidates = tables.all_known(False)[: len(tables.QUALITIES)]
+    steps = candidates[:, :1]
+    gaps = ((values / steps).round() * steps - values).abs()
+    fits = (gaps <= BLOCK / 2).all(1) & (steps[:, 0] >= LEAST_FLAT_STEP)  # within half a level
+    if len(values) < LEAST_LEVELS or not fits.any():
+        return None
+    best = int(fits.nonzero()[0])
+    return Fit(candidates[best], math.inf, best)
 
 
 def fit_noisy(
@@ -117,7 +169,8 @@ def fit_noisy(
     higher = _evidence(calm[:, HIGHER])[torch.arange(len(HIGHER)), -1, steps[best, HIGHER]]
     if dc_denies or rests_on_one or higher.sum() < -MOST_AGAINST * len(calm):
         return None
-    return Fit(tables.all_known(False)[best], total, best)
+    table = tables.all_known(False)[best]
+    return Fit(table, total, best) if is_varied(coefficients, table) else None
 
 
 def _calm_and_distinct(coefficients: Tensor) -> Tensor:
@@ -202,16 +255,19 @@ def _ratios() -> Tensor:
     return ratios.masked_fill_(near_zero, 0)
 
 
-def _likeliest(evidence: Tensor, chroma: bool) -> Fit:
-    """From the evidence [64, 255] for each step."""
+def _likeliest(coefficients: Tensor, evidence: Tensor, chroma: bool) -> Fit:
+    """From coefficients [N, 64], and their evidence [64, 255] for each step."""
     candidates = tables.all_known(chroma)
     scores = evidence.gather(1, candidates.long().T - 1)
     own_scores, own = evidence.max(1)
+    if len((coefficients[:, 0] / (1 + own[0])).round().unique()) < LEAST_MULTIPLES:
+        own_scores[0] = 0
     differs = own_scores[:, None] > scores + OWN_STEP
     totals = torch.where(differs, own_scores[:, None] - OWN_STEP, scores).sum(0)
     best = int(totals.argmax())
     table, shown = (1.0 + own).where(differs[:, best], candidates[best]), own_scores > OWN_STEP
-    if differs[:, best].any():  # not a known table: what is not shown follows what is
+    # If it is not a known table, the steps that are not shown follow those that are.
+    if differs[:, best].any() and shown.any():
         is_clear = own_scores >= CLEAR * own_scores.max()
         factor = (table / candidates[best])[shown & is_clear].median()
         table = table.where(shown, (factor * candidates[best]).round().clamp(1, 255))

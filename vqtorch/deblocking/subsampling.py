@@ -43,8 +43,13 @@ def find(frames: list[Tensor], usual: Tensor, is_exact: bool) -> Layout:
     errors = doubled(torch.stack(halves)) - torch.stack(frames)
     has_detail = errors.abs_().clamp_max_(ERROR_LIMIT).mean() > MOST_ERROR
     if has_detail or (full_fit and lattice.emptiness(at_full) > lattice.emptiness(at_half)):
-        return Layout(False, (0, 0), full_fit.table if full_fit else usual)
-    return Layout(True, (2 * down, 2 * across), half_fit.table if half_fit else usual)
+        return Layout(False, (0, 0), _table(full_fit, at_full, usual))
+    return Layout(True, (2 * down, 2 * across), _table(half_fit, at_half, usual))
+
+
+def _table(fit: lattice.Fit | None, coefficients: Tensor, usual: Tensor) -> Tensor:
+    """The one that was fitted, if the coefficients [N, 64] are varied enough to show it."""
+    return fit.table if fit and lattice.is_varied(coefficients, fit.table) else usual
 
 
 def _coefficients(planes: list[Tensor], grid: Grid) -> Tensor:
