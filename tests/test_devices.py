@@ -44,7 +44,7 @@ BUDGETS = {
     "encode a.y4m -o video.vq": (16_000, 1100),
     "decode video.vq -o video.y4m": (9_500, 710),
     "palette a.png -o palette.png --colors 8 --dither 1": (2_400, 46),
-    "deblock a.jpg -o learned.png": (1_030, 8),
+    "deblock a.jpg -o learned.png": (1_230, 13),
     "deblock was-jpeg.png -o boundary.png --method boundary": (870, 110),
     "motion a.y4m --subpel 2": (4_300, 14),
     "eval codec a.png --codec cpvq --quality 50 --peers jpeg": (15_700, 180),

@@ -38,10 +38,16 @@ def chart():
 
 
 @pytest.mark.parametrize("quality", [5, 25, 60, 95])
-@pytest.mark.parametrize("image", [soft(1), soft(3), chart()], ids=["grey", "colour", "chart"])
-def test_learned_gains_at_every_quality(image, quality):
-    data = jpeg(image, quality)
-    assert psnr(image, deblock(data)) > psnr(image, decoded(data)) + (0.5 if quality < 95 else 0)
+@pytest.mark.parametrize("channels", [1, 3])
+def test_learned_gains_at_every_quality(channels, quality):
+    data = jpeg(image := soft(channels), quality)
+    assert psnr(image, deblock(data)) > psnr(image, decoded(data)) + 0.5
+
+
+@pytest.mark.parametrize(("quality", "gain"), [(5, 0.5), (25, 0.5), (60, 0.5), (95, 0), (100, 0)])
+def test_a_chart_gains_until_the_guard_holds_back(quality, gain):
+    data = jpeg(image := chart(), quality)
+    assert psnr(image, deblock(data)) >= psnr(image, decoded(data)) + gain
 
 
 def test_slanting_stripes_come_back_better_than_without_a_refiner():

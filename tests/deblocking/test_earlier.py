@@ -71,7 +71,7 @@ def test_each_encoders_tables_are_told_apart(encoder):
     assert all(map(torch.equal, earlier.tables, steps))
 
 
-@pytest.mark.parametrize("quality, gain", [(75, 2), (85, 2), (95, 0)])
+@pytest.mark.parametrize("quality, gain", [(75, 2), (85, 2)])
 def test_a_decoded_gradient_gains_though_it_shows_few_of_its_steps(quality, gain):
     ramp = torch.linspace(0, 255, 512).expand(512, -1)
     image = torch.stack([ramp, ramp.T, 255 - ramp]).byte()

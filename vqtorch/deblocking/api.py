@@ -6,16 +6,16 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from vqtorch import checks
 from vqtorch.boundary import public
-from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, tables
+from vqtorch.deblocking import EDGE_THRESHOLD, INTERIORS, METHODS, blind, boundary, guard, tables
 from vqtorch.deblocking.model import Model
-from vqtorch.deblocking.planes import Plane, tiles
+from vqtorch.deblocking.planes import BAND, Plane, tiles
 from vqtorch.errors import Error, naming, notify
 from vqtorch.io import checkpoints, formats, images
 from vqtorch.io.files import PathLike
@@ -26,12 +26,15 @@ from vqtorch.kernels import devices
 from vqtorch.limits import MAX_PIXELS
 from vqtorch.transforms import blocks, colour
 
+if TYPE_CHECKING:
+    from vqtorch.io.jpeg.coefficients import Jpeg
+
 # The strength from which a JPEG's own damage is worth a pass, if an earlier JPEG did more.
 NOTICEABLE = 0.75
 # In the pixels of an earlier JPEG's frame: what is restored at once, and what that must see beyond.
 FRAME_TILE = 2048
 FRAME_MARGIN = 48
-BAND = 128  # rows whose colours are converted at once
+LEFT_ALONE = ", left alone"  # ends the finding of a picture that the guard kept as it was
 
 
 class Restored(NamedTuple):
@@ -56,7 +59,8 @@ def deblock(
 
     Every image is searched for the grid and the tables of a poorer JPEG that it once was, even if
     it has since been cropped, resized or saved again. One that is no JPEG file, and shows no sign
-    of one, comes back as it is, with a `Notice`.
+    of one, comes back as it is, with a `Notice`. Unless a strength is given, "learned" holds back
+    where it might do harm, as on a regular pattern: such a JPEG comes back as libjpeg decodes it.
 
     Args:
         image: A JPEG as a path or as bytes, any other image, or a batch [B, C, H, W].
@@ -145,25 +149,25 @@ class Deblocker:
             return None
         table = torch.from_numpy(stored.components[0][1])
         finding = f"a JPEG of quality {tables.quality_of(table)}"
-        image = torch.tensor(plain.samples).permute(2, 0, 1)
+        decoded = torch.tensor(plain.samples).permute(2, 0, 1)
         searches = self.method == "learned" and channels <= 3
-        earlier = blind.find(image, later=table) if searches else None
+        earlier = blind.find(decoded, later=table) if searches else None
+        decoded = decoded.to(device)
 
-        if earlier is None or tables.strength_of(table, False) >= NOTICEABLE:
-            del image
-            planes = [
-                Plane.of(*component, stored.is_chroma(place), device)
-                for place, component in enumerate(stored.components)
-            ]
+        image = None
+        is_own_first = earlier is None or tables.strength_of(table, False) >= NOTICEABLE
+        if is_own_first:
             own = self if earlier is None else replace(self, strength=None)
-            image = _to_pixels(own._restore(planes, height, width), stored.is_chroma(1))
-            if stored.space == "CMYK":  # Adobe stores inks inverted
-                image = 255 - image
-            elif stored.space == "YCCK":  # and here three of them are inverted again
-                image[3] = 255 - image[3]
+            image = own._as_stored(decoded, stored)
         if earlier is not None:
-            image = self._as_earlier(image.to(device), earlier)
-            finding += f", and before that {earlier}"
+            further = self._as_earlier(decoded if image is None else image, earlier)
+            if further is not None:
+                image = further
+                finding += f", and before that {earlier}"
+            elif not is_own_first:
+                image = self._as_stored(decoded, stored)
+        if image is None:
+            return plain, finding + LEFT_ALONE
         return replace(plain, samples=image.permute(1, 2, 0).cpu().numpy()), finding
 
     def pixels(self, image: Tensor, prefix: str = "") -> tuple[Tensor, str]:
@@ -177,25 +181,52 @@ class Deblocker:
             notify(f"{prefix}it shows no JPEG blocks, and is left alone; a strength forces it")
             return image.clone(), finding
         restored = self._as_earlier(colours, earlier or blind.assumed(colours))
+        if restored is None:
+            notify(f"{prefix}it shows no damage to undo, and is left alone; a strength forces it")
+            return image.clone(), finding + LEFT_ALONE
         return restored if alpha is None else torch.cat([restored, alpha]), finding
 
-    def _as_earlier(self, image: Tensor, earlier: blind.Earlier) -> Tensor:
+    def _as_stored(self, decoded: Tensor, stored: "Jpeg") -> Tensor | None:
+        """Restore a JPEG from its coefficients. None if it is better as `decoded` [C, H, W]."""
+        planes = [
+            Plane.of(*component, stored.is_chroma(place), decoded.device)
+            for place, component in enumerate(stored.components)
+        ]
+        spread = guard.Spread()
+        image = _to_pixels(self._restore(planes, *decoded.shape[1:], spread), stored.is_chroma(1))
+        if stored.space == "CMYK":  # Adobe stores inks inverted
+            image = 255 - image
+        elif stored.space == "YCCK":  # and here three of them are inverted again
+            image[3] = 255 - image[3]
+        return self._guarded(decoded, image, spread)
+
+    def _as_earlier(self, image: Tensor, earlier: blind.Earlier) -> Tensor | None:
         """Restore uint8 [1 or 3, H, W] in the frame of a JPEG that it once was.
 
         Only the correction is brought back from there, so what the frame cannot hold is kept.
+        None if the image is better as it is.
         """
-        result, scale = torch.empty_like(image), earlier.grid.scale
+        result, scale, spread = torch.empty_like(image), earlier.grid.scale, guard.Spread()
         most, margin = round(FRAME_TILE * min(scale, 1)), math.ceil(FRAME_MARGIN * scale)
         for down, across in tiles(image.shape[1:], most, margin, step=1):
             tile = colour.to_ycbcr(image[:, down.seen(1), across.seen(1)].float())
             grid = earlier.grid.covering(down.before, across.before)
             frames = [grid.to_frame(plane) for plane in tile]
-            restored = self._restore(earlier.planes(frames), *frames[0].shape)
+            height, width = frames[0].shape
+            restored = self._restore(earlier.planes(frames), height, width, spread)
             for plane, before, after in zip(tile, frames, restored, strict=True):
                 plane += grid.to_picture(after - before, *plane.shape)
             own = tile[:, down.inner(1), across.inner(1)]
             result[:, down.own(1), across.own(1)] = _to_pixels(own.unbind(), len(own) == 3)
-        return result
+        return self._guarded(image, result, spread)
+
+    @property
+    def _is_guarded(self) -> bool:
+        """`boundary` stays as it was published, and a strength is the user's own decision."""
+        return self.method == "learned" and self.strength is None
+
+    def _guarded(self, plain: Tensor, restored: Tensor, spread: guard.Spread) -> Tensor | None:
+        return guard.kept(plain, restored, spread) if self._is_guarded else restored
 
     def uniform(self, image: Tensor, step: float) -> Tensor:
         """Restore uint8 [1 or 3, H, W] whose 8×8 DCTs were all quantized with one step size."""
@@ -203,18 +234,30 @@ class Deblocker:
         planes = [
             Plane(plane, table, False) for plane in colour.to_ycbcr(blocks.pad(image, 8).float())
         ]
-        return _to_pixels(self._restore(planes, *image.shape[1:]), len(image) == 3)
+        _, height, width = image.shape
+        return _to_pixels(self._restore(planes, height, width), len(image) == 3)
 
-    def _restore(self, planes: list[Plane], height: int, width: int) -> list[Tensor]:
-        """float32 [height, width] for each. It empties `planes`, to free each when it is done."""
-        guided = []
+    def _restore(
+        self, planes: list[Plane], height: int, width: int, spread: guard.Spread | None = None
+    ) -> list[Tensor]:
+        """float32 [height, width] for each. It empties `planes`, to free each when it is done.
+
+        The planes' moves are added to the `spread`.
+        """
+        spread, guided = spread if self._is_guarded else None, []
         with torch.inference_mode():
             device = planes[0].samples.device
             if self.method == "learned" and (model := self.loaded(device)).can_guide(planes):
                 table = self._table(planes[1])
                 guided = list(model.guided(planes[0], planes[1], planes[2], table).clamp_(0, 255))
-                del planes[1:3]
-            luma, *others = (self._plane(planes.pop(0)).pixels() for _ in range(len(planes)))
+                for enlarged in guided:
+                    plane = planes.pop(1)
+                    if spread is not None:
+                        spread.add(plane, plane.reduced(enlarged))
+                del plane
+            luma, *others = (
+                self._plane(planes.pop(0), spread).pixels() for _ in range(len(planes))
+            )
         return [plane[:height, :width] for plane in (luma, *guided, *others)]
 
     def _table(self, plane: Plane) -> Tensor:
@@ -223,10 +266,13 @@ class Deblocker:
             return plane.table
         return tables.scaled(self.strength, plane.chroma).to(plane.table)
 
-    def _plane(self, plane: Plane) -> Plane:
+    def _plane(self, plane: Plane, spread: guard.Spread | None) -> Plane:
         table = self._table(plane)
         if self.method == "learned":
-            return plane._replace(samples=self.loaded(table.device).alone(plane, table))
+            restored = self.loaded(table.device).alone(plane, table)
+            if spread is not None:
+                spread.add(plane, restored)
+            return plane._replace(samples=restored)
         usual = boundary.bases_for(tables.strength_of(table, plane.chroma))
         settings = usual if self.bases is None else self.bases, self.interior, self.threshold
         return plane._replace(samples=boundary.deblock(plane.samples.clamp(0, 255), *settings))

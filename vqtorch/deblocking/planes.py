@@ -14,6 +14,7 @@ from vqtorch.transforms import blocks, dct
 from vqtorch.transforms.blocks import Span
 
 TILE = 544  # samples along a side, and 640 with the margins of the shipped model
+BAND = 128  # rows that are worked on at once, where no margin is needed
 TILE_STEP = 16  # tiles start at its multiples, and so have the Wiener filters' windows in common
 
 
@@ -45,6 +46,10 @@ class Plane(NamedTuple):
         size = [round(side * by) for side, by in zip(samples.shape, self.factors, strict=True)]
         enlarged = functional.interpolate(samples[None, None], size, mode="bicubic", antialias=True)
         return enlarged[0, 0]
+
+    def reduced(self, pixels: Tensor) -> Tensor:
+        """Some `pixels` [H, W] at this plane's resolution. Its factors must be whole."""
+        return functional.avg_pool2d(pixels[None], [int(by) for by in self.factors])[0]
 
 
 def tiles(shape: Sequence[int], side: int, reach: int, step: int) -> Iterable[Sequence[Span]]:
