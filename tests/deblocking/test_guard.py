@@ -55,6 +55,7 @@ def patterns():
         "stripes": painted(X // 3 % 2, (30, 90, 200), (240, 200, 10)),
         "dither": painted(ramp.convert("1")),
         "noise": picture(random.integers(256, size=(*Y.shape, 3))),
+        "grain": picture(random.normal(128, 25, Y.shape).clip(0, 255)),
         "code": painted(enlarged(random.integers(2, size=(24, 24)), 3)),
         "mosaic": picture(enlarged(random.integers(256, size=(9, 11, 3)), 8)),
         "flat": painted(0 * X, (77, 140, 203)),
@@ -131,6 +132,15 @@ def test_a_mosaic_that_was_never_a_jpeg_is_left_alone(name, side, shift):
     image = picture(enlarged(label_maps()[name], side)[shift:, shift:])
     with pytest.warns(Notice, match="shows no JPEG blocks"):
         assert torch.equal(deblock(image), image)
+
+
+@pytest.mark.parametrize("side", [3, 6])
+@pytest.mark.parametrize("contrast", [8, 14, 120])
+def test_a_good_jpeg_of_a_code_shows_no_earlier_one(side, contrast):
+    cells = np.random.default_rng(3).integers(2, size=(240 // side, 240 // side))
+    _, data, plain = saved(picture(131 + contrast * enlarged(cells, side)), 98, "grey")
+    table = torch.tensor(Image.open(io.BytesIO(data)).quantization[0]).float()
+    assert blind.find(plain, later=table) is None
 
 
 @pytest.mark.parametrize("quality", [5, 10])

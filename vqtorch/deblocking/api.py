@@ -192,8 +192,8 @@ class Deblocker:
             Plane.of(*component, stored.is_chroma(place), decoded.device)
             for place, component in enumerate(stored.components)
         ]
-        spread = guard.Spread()
-        image = _to_pixels(self._restore(planes, *decoded.shape[1:], spread), stored.is_chroma(1))
+        (_, height, width), spread = decoded.shape, guard.Spread()
+        image = _to_pixels(self._restore(planes, height, width, spread), stored.is_chroma(1))
         if stored.space == "CMYK":  # Adobe stores inks inverted
             image = 255 - image
         elif stored.space == "YCCK":  # and here three of them are inverted again

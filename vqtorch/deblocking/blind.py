@@ -26,6 +26,8 @@ CONTRAST = 0.07  # by which a decoded picture's grid is emptier than three in fo
 EMPTIEST = 3  # shifts that are then tested
 FINALISTS = 2  # of the guesses at a noisy picture's grid
 LEAST_CELL = 3  # pixels along a side of a mosaic's cells
+FAINT_RINGING = 1 / 16  # of a mosaic's edges: a JPEG that shows through any noise leaves more
+FAINT_NOISE = 6  # grey levels: the same beside low edges
 TERRACE = 2.5  # DC steps: flat blocks that are further apart were not cut from a slope
 HALF_SIZE = Grid(Axis(scale=0.5), Axis(scale=0.5))  # always a guess: a later JPEG hides its comb
 
@@ -110,10 +112,18 @@ def _decoded(image: Tensor, luma: Tensor) -> tuple[Grid, Fit] | None:
     return None
 
 
-def _is_mosaic(luma: Tensor) -> bool:
-    """Whether it is made of flat cells, in rows and columns. Their few values fit many lattices."""
+def _is_mosaic(luma: Tensor, is_noisy: bool = False) -> bool:
+    """Whether it is made of flat cells, in rows and columns. Their few values fit many lattices.
+
+    If it `is_noisy`, as after a good JPEG, its cells need only be flat beside their edges.
+    """
     for lines in (luma, luma.T):
-        edges = (lines[1:] != lines[:-1]).any(1).nonzero()[:, 0]
+        if len(lines) == 1:
+            continue
+        jumps = lines.diff(dim=0).abs_().amax(1)
+        greatest = float(jumps.max())
+        slack = max(FAINT_RINGING * greatest, min(FAINT_NOISE, greatest / 2)) if is_noisy else 0
+        edges = (jumps > slack).nonzero()[:, 0]
         if (edges.diff() < LEAST_CELL).any():
             return False
     return True
@@ -135,6 +145,8 @@ def _terraced(luma: Tensor) -> tuple[Grid, Fit] | None:
 
 def _noisy(luma: Tensor, later: Tensor | None) -> tuple[Grid, Fit] | None:
     """A JPEG that has since been resized, or compressed again."""
+    if _is_mosaic(luma, is_noisy=True):
+        return None
     guesses, shifted = periods.resized_grids(luma), []
     for grid in (Grid(), HALF_SIZE, *guesses):
         windows = grid.some_blocks(luma, WINDOWS, side=2 * BLOCK - 1)

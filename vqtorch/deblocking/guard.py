@@ -48,7 +48,7 @@ EVEN_VARIANCE = 1 / 12  # of a value that lies anywhere in an interval of length
 WEAVE_SHARE = 0.25
 NO_RELIEF = 0.05  # the most by which the relief may be negative, with a standard error of half that
 WEAVE_SPREAD = 0.6  # at most
-WEAVE_COEFFICIENTS = 4  # that are not zero in a block, at least
+WEAVE_COEFFICIENTS = (4, 16)  # that are not zero in a block: a mosaic has fewer, and noise more
 
 _PRIME = 2**31 - 1  # for the hashes of blocks
 
@@ -107,9 +107,10 @@ def _trust(plain: Tensor, restored: Tensor, spread: Spread) -> float:
     unexcused = moves - SPREAD_FOR_RELIEF * (relief - DOUBTFUL * error)
     by_spread = (REFUSED_SPREAD - unexcused) / (REFUSED_SPREAD - TRUSTED_SPREAD)
 
-    is_busy = float(spread.count) >= WEAVE_COEFFICIENTS * spread.blocks
+    fewest, most = WEAVE_COEFFICIENTS
+    is_woven = fewest <= float(spread.count) / spread.blocks <= most
     is_silent = net_relief > -NO_RELIEF and error < NO_RELIEF / 2
-    if is_busy and is_silent and moves < WEAVE_SPREAD:
+    if is_woven and is_silent and moves < WEAVE_SPREAD:
         by_ripple = max(by_ripple, WEAVE_SHARE)
     return min(by_ripple, by_spread)
 

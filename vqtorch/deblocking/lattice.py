@@ -31,7 +31,7 @@ SURE_IF_NOISY = 0.1  # where the mean is for each block
 ENOUGH_OF_DC = 200.0  # the total from which DC alone may show it
 MOST_AGAINST = 0.8  # the mean for each block, by which the HIGHER frequencies may deny it
 OWN_STEP = 20.0  # the total by which a step must be likelier than a known table's, to count
-LEAST_MULTIPLES = 3  # of such a DC step, that must occur: some step fits any one or two means
+LEAST_MULTIPLES = 5  # of such a DC step, that must occur: some step fits any few means
 CLEAR = 0.1  # of the best step's total: with less, a step may be a pattern of a gradient's rounding
 
 LEAST_POINTS = 12  # of a lattice, that must have a block
