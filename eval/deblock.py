@@ -1,8 +1,10 @@
 """`deblock` on Classic5 and Kodak, beside ffmpeg's `spp`; and the paper's Figs. 8 to 10.
 
-Its parts run alone, by name: `peers`, `sweep` (other qualities and pictures) and `chains`.
+Its parts run alone, by name: `peers`, `sweep` (other qualities and pictures), `patterns` and
+`chains`.
 """
 
+import io
 import subprocess
 import sys
 import tempfile
@@ -14,6 +16,7 @@ from statistics import fmean
 
 import torch
 from common import HERE, folder, grey, in_parallel, large_picture, peak_megabytes, publish, race
+from patterns import KINDS, pattern
 
 import vqtorch
 from vqtorch.deblocking import INTERIORS, METHODS, blind, tables
@@ -22,11 +25,18 @@ from vqtorch.evaluation import deblock, metrics
 from vqtorch.evaluation.board import rendered
 from vqtorch.evaluation.document import plot
 from vqtorch.io import checkpoints
+from vqtorch.io.images import to_pillow
+from vqtorch.transforms.colour import to_grey
 
 PLAIN = deblock.peer("jpeg", ()).run
 OLDER = "deblock-1"
 RESIZINGS = (0.5, 0.75, 1, 1.5)
 FIRST_QUALITIES = (5, 25, 50, 75, 95)
+SWEPT = (5, 25, 75, 85, 95, 98, 100)
+PATTERN_QUALITIES = (1, 5, 10, 20, 35, 50, 65, 75, 85, 90, 92, 94, 95, 96, 97, 98, 99, 100)
+PATTERN_SEEDS = range(3000, 3018)  # the guard's constants were chosen on other seeds
+SAMPLINGS = ("grey", "4:2:0", "4:4:4")
+LOSS = 0.05  # dB: a picture that loses more was harmed
 CHAINS = {
     "saved again": Chain(again=90),
     "cropped by 3": Chain(crop=3, again=90),
@@ -56,8 +66,8 @@ def compare(images, qualities):
     ]
 
 
-def gain(image, quality, through_png=False):
-    data = compress(image, quality)
+def gain(image, quality, through_png=False, sampling="4:2:0"):
+    image, data = jpeg_of(image, quality, sampling)
     plain = PLAIN(data)
     crop = (slice(None), slice(3 * through_png, None), slice(5 * through_png, None))
     restored = vqtorch.deblock(plain[crop] if through_png else data)
@@ -75,6 +85,62 @@ def gains(name, images, qualities, **options):
             "mean gain": fmean(found),
             "least gain": min(found),
         }
+
+
+def jpeg_of(image, quality, sampling):
+    """The image, in grey if that is the sampling, and its JPEG."""
+    image, file = to_grey(image) if sampling == "grey" else image, io.BytesIO()
+    options = {} if sampling == "grey" else {"subsampling": sampling}
+    to_pillow(image).save(file, "JPEG", quality=quality, **options)
+    return image, file.getvalue()
+
+
+def pattern_gains(trial):
+    """In dB, by what was done. An exact picture counts as the ceiling of `metrics.psnr`."""
+    kind, seed, sampling, quality = trial
+    image, data = jpeg_of(pattern(kind, seed), quality, sampling)
+    plain = PLAIN(data)
+    with warnings.catch_warnings(action="ignore"):
+        results = {
+            "learned": vqtorch.deblock(data),
+            "learned, decoded first": vqtorch.deblock(plain),
+            "boundary": vqtorch.deblock(data, "boundary"),
+        }
+    before, *after = (
+        min(float(metrics.psnr(image, x)), metrics.PSNR_CEILING) for x in (plain, *results.values())
+    )
+    return {name: psnr - before for name, psnr in zip(results, after, strict=True)}
+
+
+def is_left_alone(image):
+    with warnings.catch_warnings(action="ignore"):
+        return torch.equal(vqtorch.deblock(image), image)
+
+
+def patterns():
+    """Each kind gets each quality at each sampling, and every time it is drawn anew."""
+    trials = [
+        (kind, len(SAMPLINGS) * seed + (place + seed) % len(SAMPLINGS), sampling, quality)
+        for kind, (place, sampling) in product(KINDS, enumerate(SAMPLINGS))
+        for seed, quality in zip(PATTERN_SEEDS, PATTERN_QUALITIES, strict=True)
+    ]
+    found = in_parallel(pattern_gains, trials)
+    rows, losses = [], []
+    for name in found[0]:
+        every = [by_name[name] for by_name in found]
+        harmed = [(trial, g) for trial, g in zip(trials, every, strict=True) if g < -LOSS]
+        counts = {"JPEGs": len(every), "gain": sum(g > LOSS for g in every), "lose": len(harmed)}
+        rows.append({"method": name} | counts | {"least gain": min(every)})
+        for (kind, seed, sampling, quality), g in harmed if name != "boundary" else ():
+            case = {"kind": kind.__name__, "seed": seed, "sampling": sampling, "quality": quality}
+            losses.append({"method": name} | case | {"gain": g})
+
+    clean = [pattern(kind, seed) for kind, seed in product(KINDS, PATTERN_SEEDS)]
+    clean += [to_grey(image) for image in clean]
+    left = {"kinds": len(KINDS), "images": len(clean)}
+    left["left alone"] = sum(in_parallel(is_left_alone, clean))
+    results = {"patterns": rows, "patterns never compressed": [left]}
+    publish("deblock-patterns", results | ({"losses": losses} if losses else {}))
 
 
 def gain_through(chain, image):
@@ -210,16 +276,17 @@ def peers():
 def sweep():
     classic, kodak, screens = classic5(), pictures("kodak"), pictures("screens")
     figures(grey(folder("classic") / "lena_gray_512.tif"))
-    extremes, clean = (5, 25, 75, 85, 95), [*kodak, *classic, *charts(), *screens]
+    clean = [*kodak, *classic, *charts(), *screens]
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
         (large := Path(name) / "large.jpg").write_bytes(compress(large_picture(kodak), 30))
         peak = peak_megabytes("deblock", large, "-o", large.with_suffix(".tif"))
-        left_alone = sum(torch.equal(vqtorch.deblock(image), image) for image in clean)
+        left_alone = sum(map(is_left_alone, clean))
         found = [
-            *gains("Kodak", kodak, extremes),
-            *gains("Classic5", classic, extremes),
-            *gains("charts", charts(), (5, 10, 25, 50, 75, 85, 90, 95)),
-            *gains("screenshots", screens, extremes),
+            *gains("Kodak", kodak, SWEPT),
+            *gains("Classic5", classic, SWEPT),
+            *gains("charts", charts(), (10, 50, 90, 99, *SWEPT)),
+            *gains("screenshots", screens, SWEPT),
+            *gains("screenshots at 4:4:4", screens, (95, 100), sampling="4:4:4"),
             *gains("Kodak, decoded and cropped", kodak[::2], (10, 50), through_png=True),
             *gains("charts, decoded and cropped", charts(), (10, 50, 75, 95), through_png=True),
             *own_codecs(kodak[::4]),
@@ -233,6 +300,6 @@ def sweep():
 
 
 if __name__ == "__main__":
-    for part in (peers, sweep, chains):
+    for part in (peers, sweep, patterns, chains):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -78,14 +78,20 @@ def deblocking():
         results["speed"],
     )
     first_hand = ("Kodak", "Classic5", "charts", "screenshots")
-    least = min(row["least gain"] for row in gains if row["images"] in first_hand)
+    swept = [row for row in gains if row["images"].startswith(first_hand)]
+    swept = [row for row in swept if "decoded" not in row["images"]]
+    least = min(row["least gain"] for row in swept)
+    photographs = [row for row in swept if row["images"] in first_hand[:2] and row["quality"] <= 95]
+    least_of_photographs = min(row["least gain"] for row in photographs)
     low, high = (row["mean gain"] for row in where(gains, images="Kodak, decoded and cropped"))
     own = [row for row in gains if row["images"].startswith("every fourth")]
     return paragraphs(
         table("JPEG quality | Classic5: 10 | 20 | 30 | 40 | Kodak: 10 | 50", rows),
         bullets(
-            f"""At qualities 5, 25, 75, 85 and 95, each of these images, of four charts and of five
-            screenshots gains at least {least:.2f} dB with `learned`. Never compressed,
+            f"""At qualities from 5 to 95, each of these images gains at least
+            {least_of_photographs:.2f} dB with `learned`. With four charts and five screenshots, and
+            up to quality {max(row["quality"] for row in swept)}, the least gain is
+            {show(least, "+.2f")} dB. Never compressed,
             {clean["left alone"]} of the {clean["images"]} are left alone.""",
             f"""Decoded and cropped first, every second Kodak image gains {low:.2f} dB on average at
             quality 10, and {high:.2f} at 50.""",
@@ -101,6 +107,29 @@ def deblocking():
             f"""The command peaks at {results["24 megapixels"][0]["peak MB"]:,.0f} MB on a
             24-megapixel JPEG.""",
         ),
+    )
+
+
+def deblocking_patterns():
+    results = load("deblock-patterns")
+    (clean,) = results["patterns never compressed"]
+    titles = {
+        "learned": "`learned`",
+        "learned, decoded first": "`learned`, given the decoded pixels",
+        "boundary": "`boundary`",
+    }
+    rows = [
+        [
+            titles[row["method"]],
+            *(f"{row[key]:,}" for key in ("JPEGs", "gain", "lose")),
+            show(row["least gain"], "+.2f"),
+        ]
+        for row in results["patterns"]
+    ]
+    return paragraphs(
+        table("method | JPEGs | gain over 0.05 dB | lose over 0.05 dB | least gain, dB", rows),
+        prose(f"""Never compressed, {clean["left alone"]} of {clean["images"]} pictures of these
+            {clean["kinds"]} kinds are left alone."""),
     )
 
 
