@@ -16,7 +16,7 @@ from torch import Tensor
 from vqtorch import checks
 from vqtorch.boundary import public
 from vqtorch.depth import peak_of
-from vqtorch.errors import Error
+from vqtorch.errors import Error, notify
 from vqtorch.evaluation import metrics
 from vqtorch.evaluation import ssimulacra2 as perceptual
 from vqtorch.io.images import as_picture, is_uint16
@@ -118,15 +118,14 @@ def _measure(
 ) -> Tensor:
     if peak is not None and not 0 < checks.number(peak, "peak") < float("inf"):
         raise Error(f"peak must be finite and above 0, not {peak}")
-    # Beside an image of bytes, a peak is in its levels.
-    is_bytes = peak is not None and any(
-        str(getattr(x, "dtype", "")).endswith("uint8") for x in (a, b)
-    )
-    (a, white_a), (b, white_b) = (_images(x, 8 if is_bytes else None) for x in (a, b))
+    file_bits = 8 if peak is not None and peak <= 255 else None  # such a peak is in 8-bit levels
+    (a, white_a), (b, white_b) = _images(a, file_bits), _images(b, file_bits)
     if a.shape[-3:] != b.shape[-3:] or (a.ndim == b.ndim and a.shape != b.shape):
         raise Error(f"the images must have one shape, not {list(a.shape)} and {list(b.shape)}")
     if peak is None:
         _check_floats(a, b, white_a)
+        if white_a != white_b and min(white_a, white_b) > 255:
+            notify(f"white is {white_a} in one image and {white_b} in the other; peak= sets both")
 
     device = b.device if a.is_cpu else a.device
     is_batch = max(a.ndim, b.ndim) == 4
@@ -157,14 +156,15 @@ def _check_floats(a: Tensor, b: Tensor, white_a: int) -> None:
     that is refused only if it is plainly the original on another scale.
     """
     is_wrong = a.is_floating_point() and bool(
-        a.max() > 2 or a.min() < -0.5 or a.clamp_max(0).mean(dtype=torch.float32) < -0.02
+        a.max() > 2 or a.min() < -0.5 or a.clamp_max(0).mean(dtype=torch.float32) < -0.01
     )
     if not is_wrong and b.is_floating_point() and (b.min() < 0 or b.max() > 2):
         original = a.to(b.device, torch.float32) / white_a
         as_it_is, *rescaled = (
             (x - original).square().mean() for x in (b.float(), b / 255, (b + 1) / 2)
         )
-        is_wrong = bool(_FAR_NEARER * min(rescaled) < as_it_is)
+        error = min(rescaled)
+        is_wrong = bool(_FAR_NEARER * error < as_it_is and 2 * error < original.var(correction=0))
     if is_wrong:
         raise Error("a float image must run from 0 to 1, unless peak says otherwise")
 

@@ -166,7 +166,7 @@ def cases():
         if depth < 16 and channels == 3:
             yield f"AVIF {name}", Case(imagecodecs.avif_encode(x, 100, **options), x)
             yield f"HEIC {name}", heic(x, depth)
-    twelve = imagecodecs.jpeg8_encode(numbers(4095, 3), 90, bitspersample=12)
+    twelve = imagecodecs.jpeg8_encode(numbers(4095, 3), 90)
     yield "JPEG 12", Case(twelve, imagecodecs.jpeg8_decode(twelve))
     yield "JPEG", as_decoded(jpeg(scene(3, HEIGHT, WIDTH)))
     yield "lossy WebP", as_decoded(pillow(numbers(255, 3), "WEBP"))
@@ -217,6 +217,12 @@ def cases():
     many = np.arange(65536, dtype=np.uint16)[None].repeat(3, 0) // 256 * 257
     yield "16-bit indices", Case(tiff(flat(numbers(999)), colormap=many), lost="its indices")
     yield "a deep palette", Case(tiff(flat(grey), colormap=many[:, ::256] ^ 1), lost="low bytes")
+    (mask := Image.fromarray(flat(x := numbers(1)))).putpalette([0] * 3 + [255] * 3)
+    yield "black and white entries", Case(pillow(mask, "BMP"), x, ".bmp")
+    yield "BMP x4", Case(pillow(numbers(255, 4), "BMP"), lost="fourth bytes")
+    ycbcr = Image.frombytes("YCbCr", (WIDTH, HEIGHT), numbers(255, 3).tobytes())
+    yield "YCbCr JPEG 2000", Case(pillow(ycbcr, "JPEG2000"), lost="YCbCr samples")
+    yield "frames of text", Case(2 * (pnm(grey, 255, is_text=True) + b"\n"), lost="further frames")
     x = numbers(1000)
     yield "VQ", Case(vqtorch.encode(pnm(x, 1000), lossless=True), x, ".pgm")
 
@@ -295,6 +301,12 @@ def test_a_tensor_has_a_pnms_own_numbers_and_a_palettes_colours():
     assert np.array_equal(vqtorch.decode(vqtorch.encode(pnm(x, 1000), lossless=True))[0], flat(x))
     data = vqtorch.encode(indexed(x := numbers(15)), lossless=True)
     assert np.array_equal(vqtorch.decode(data).permute(1, 2, 0), PALETTE[flat(x)])
+
+
+@pytest.mark.parametrize("name", ["PNG 16 x3", "PNM 1000 x1", "JPEG 2000 12 x3", "AVIF 10 x3"])
+def test_an_image_that_pillow_has_only_opened_keeps_its_numbers(every_case, name):
+    data = vqtorch.encode(Image.open(io.BytesIO(every_case[name].data)), lossless=True)
+    assert np.array_equal(vqtorch.decode(data).permute(1, 2, 0), every_case[name].numbers)
 
 
 @pytest.mark.parametrize("clear", [None, b"\xff\0\x80"])

@@ -113,6 +113,7 @@ def test_coded_files_count_unless_they_are_copies_of_the_images_beside_them(cli)
     for _ in range(2):
         assert cli("encode", "in", "-o", "in", "--skip-existing").code == 0
     assert sorted(tree_of("in")) == ["a.cls", "a.jpg", "a.vq", "sub/b.jpg", "sub/b.vq"]
-    assert "from 2 images" in cli("train", "codebook", "in", "-o", "m").out
+    result = cli("train", "codebook", "in", "-o", "m")
+    assert "from 2 images" in result.out and "in/a.vq and 1 more: passed over" in result.err
     Path("in/a.jpg").unlink()
     assert "from 2 images" in cli("train", "codebook", "in", "-o", "m", "-f").out

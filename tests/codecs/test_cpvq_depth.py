@@ -158,3 +158,10 @@ def test_hot_pixels_cost_the_rest_of_a_picture_nothing(channels, strays):
     assert np.array_equal(decoded.int()[hot.int() != clean.int()], strays)
     assert vqtorch.decode([plain, data]).equal(torch.stack([vqtorch.decode(plain), decoded]))
     assert 0 <= psnr(hot[:3], vqtorch.decode(vqtorch.encode(hot, psnr=70))[:3], 16) - 70 < 0.5
+
+
+def test_many_outliers_do_not_put_a_small_size_out_of_reach():
+    dice = np.random.default_rng(0)
+    stars = dice.integers(990, 1010, (128, 128), np.uint16)
+    stars.flat[dice.choice(stars.size, 70)] = dice.integers(3000, 60000, 70)
+    assert len(vqtorch.encode(stars, size=200)) <= 200 < len(vqtorch.encode(stars, quality=0))

@@ -157,6 +157,7 @@ def test_eval_measures_a_chain_against_the_original_treated_alike(cli, tmp_path)
 
 
 @needs_data
-def test_the_poor_jpeg_that_was_saved_again():
-    earlier = found_in((DATA / "failing" / "saved-again.jpg").read_bytes())
-    assert tables.quality_of(earlier.tables[0]) < 30
+def test_a_poor_jpeg_of_a_photograph_that_was_saved_again():
+    first = jpeg(vqtorch.read_image(DATA / "kodak" / "kodim23.png"), 20)
+    earlier = found_in(jpeg(vqtorch.read_image(first), 90))
+    assert tables.quality_of(earlier.tables[0]) == 20

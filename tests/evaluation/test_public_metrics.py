@@ -151,6 +151,16 @@ def test_files_are_measured_at_their_own_depth(peak, tmp_path):
         assert metrics.psnr(path, other, peak=peak) == pytest.approx(float(expected), abs=1e-3)
 
 
+def test_files_of_unlike_depths():
+    deep, shallow = tiff(ORIGINAL[0].numpy() * np.uint16(257)), tiff(DAMAGED[0, 0].numpy())
+    expected = pytest.approx(float(metrics.psnr(ORIGINAL[0], DAMAGED[0, 0])), abs=1e-3)
+    assert metrics.psnr(deep, shallow) == expected
+    with pytest.warns(vqtorch.Notice, match="scaled to 8 bits"):
+        assert metrics.psnr(deep, shallow, peak=255) == expected
+    with pytest.warns(vqtorch.Notice, match="white is 4095 in one image and 65535"):
+        metrics.psnr(b"P5 1 1 4095\n\0\7", b"P5 1 1 65535\n\0\7")
+
+
 def test_floats_may_overshoot_and_a_prediction_may_be_anything():
     noise = torch.randn(ORIGINAL.shape, generator=torch.Generator().manual_seed(0))
     clean = ORIGINAL / 255

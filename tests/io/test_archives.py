@@ -103,10 +103,22 @@ def test_a_tar_that_is_cut_at_a_header_is_named(extra):
     assert (images, skipped) == (of_files([*EIGHT.values()][:3]), 1) and "a.tar" in notice
 
 
+@pytest.mark.parametrize("end", [5, 40])
+def test_zeros_in_the_place_of_members_count_as_a_loss(end):
+    data = bytearray(tar(EIGHT))
+    data[2 * MEMBER : end * MEMBER] = bytes((end - 2) * MEMBER)
+    images, skipped, (notice,) = read("a.tar", data)
+    assert (images, skipped) == (of_files([*EIGHT.values()][:2] + [*EIGHT.values()][end:]), 1)
+    assert "zeros at byte 2,048, where members may be lost" in notice
+
+
 def test_tars_that_were_joined_are_read_whole():
-    images, skipped, (notice,) = read("a.tar", tar(EIGHT) + tar({"0.png": png(9)}))
+    images, skipped, notices = read("a.tar", tar(EIGHT) + tar({"0.png": png(9)}))
     assert (images, skipped) == (of_files([*EIGHT.values(), png(9)]), 0)
-    assert notice == "a.tar: it goes on at byte 10,240, after its end"
+    assert notices == [
+        "a.tar: it goes on at byte 10,240, after its end",
+        "a.tar: 1 of its members have an earlier one's name; all are read",
+    ]
 
 
 def test_a_zip_without_its_directory_gives_its_whole_members():
@@ -184,6 +196,20 @@ def test_an_array_that_is_cut_short_counts_its_loss():
     images, skipped, notices = read("a.npy", npy(STACK)[: -2 * STACK[0].size])
     assert (images, skipped) == (counted(STACK[:3].transpose(0, 3, 1, 2)), 2)
     assert notices == ["a.npy: it is truncated: 2 of its 5 images are lost; skipped"]
+
+
+def test_damaged_arrays_in_a_folder_are_named():
+    records = np.zeros(2, [(f"field {n}", "f4") for n in range(50)])
+    tree = {"a.npy": npy(STACK)[:60], "b.npy": b"", "c.npy": 2 * npy(STACK), "d.npy": npy(records)}
+    images, skipped, notices = read(unpack(tree, "in"))
+    assert (images.total(), skipped) == (len(STACK), 3)
+    assert sorted(notice[:8] for notice in notices) == ["in/a.npy", "in/b.npy", "in/c.npy"]
+
+
+@pytest.mark.filterwarnings("ignore:.*float samples")
+def test_every_stack_of_a_named_npz_is_taken():
+    np.savez("a.npz", train=STACK, test=STACK[..., 0] / 255)
+    assert counted(ImageStream("a.npz", column="test")) == counted(STACK[..., 0])
 
 
 def test_what_cannot_be_unpacked_is_named_and_a_document_is_not_unpacked():

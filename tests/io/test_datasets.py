@@ -145,6 +145,11 @@ def test_a_codec_trains_on_a_stream_as_on_a_list(tmp_path):
     assert (tmp_path / "stream").read_bytes() == (tmp_path / "list").read_bytes()
 
 
+def test_a_loaders_batch_of_three_grey_images_is_no_colour_image():
+    loader = DataLoader(STACKED[:3, 0], batch_size=3, collate_fn=lambda x: (torch.stack(x), 0))
+    assert [image.shape for image in ImageStream(loader)] == [(1, 8, 12)] * 3
+
+
 def test_a_stream_that_runs_dry_is_named():
     with pytest.raises(Error, match="gave 5 images at first, and now 0"):
         list(ImageStream(Stream(iter(IMAGES))))

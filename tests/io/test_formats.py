@@ -229,9 +229,8 @@ def test_a_colour_jpegxl_with_extra_channels(has_alpha):
 def test_deep_and_lossless_jpegs(channels, bits, lossless):
     expected = deep_scene(channels, bits=bits).int()
     stored = expected.permute(1, 2, 0).squeeze(2).numpy().astype("u1" if bits == 8 else "u2", "C")
-    data = imagecodecs.jpeg8_encode(
-        stored, 100, bitspersample=bits, lossless=lossless, subsampling="444"
-    )
+    options = {"lossless": True, "bitspersample": bits} if lossless else {}  # uint16 means 12
+    data = imagecodecs.jpeg8_encode(stored, 100, subsampling="444", **options)
     assert (read_image(data, bits=bits).int() - expected).abs().max() <= (0 if lossless else 4)
     with pytest.raises(Error, match="truncated"):
         read_image(data[:-200])

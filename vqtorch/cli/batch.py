@@ -79,14 +79,16 @@ def find(
 ) -> Listing:
     """The input files, without an earlier run's outputs.
 
-    Those are all that an output folder among the inputs holds, or else its files with the suffix
-    `earlier`.
+    Those are all that an output folder within an input holds or, if it is an input itself, its
+    files with the suffix `earlier`.
     """
     folder = files.real(output)
     is_inside = any(files.real(given) in folder.parents for given in inputs)
+    is_input = folder in map(files.real, inputs)
 
     def is_output(path: Path) -> bool:
-        return (is_inside or path.suffix == earlier) and folder in files.real(path).parents
+        may_be = is_inside or (is_input and path.suffix == earlier)
+        return may_be and folder in files.real(path).parents
 
     return sources.find(inputs, wanted, what, column, is_output)
 

@@ -1,5 +1,6 @@
 """`encode` and `decode`: whole images to `.vq` files and back, with any codec."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -33,6 +34,7 @@ from vqtorch.transforms.distortion import decibels, squared_error
 
 Data = bytes | bytearray | memoryview | PathLike
 BATCH_PIXELS = 1 << 23  # that a codec is given at once
+MOST_FOR_OUTLIERS = 0.75  # of a size that is asked for; beyond that they are coded with the rest
 
 
 class _EncodeKeywords(TypedDict, total=False):
@@ -140,18 +142,17 @@ def encode_picture(
 ) -> Trial:
     if options.get("lossless"):
         target.refuse_for_lossless()
-    encoder = _Encoder(picture.pixels[None], picture.metadata, loaded, options)
 
     def lossless() -> Trial:
         exact = {**options, "lossless": True, "alpha": codecs.ALPHA_MODES[0]}
         return encode_picture(picture, loaded, Target(), exact)
 
-    return target.meet(
-        lambda quality: encoder(quality)[0],
-        picture.pixels[0].numel(),
-        encoder.estimators(),
-        lossless if "lossless" in loaded.options else None,
-    )
+    encoder_of = partial(_Encoder, picture.pixels[None], picture.metadata, loaded, options)
+    encoder, pixels = encoder_of(), picture.pixels[0].numel()
+    if encoder.outlier_bytes > MOST_FOR_OUTLIERS * (target.budget(pixels) or math.inf):
+        encoder = encoder_of(lists_outliers=False)
+    fallback = lossless if "lossless" in loaded.options else None
+    return target.meet(lambda quality: encoder(quality)[0], pixels, encoder.estimators(), fallback)
 
 
 def _batch_size(height: int, width: int) -> int:
@@ -162,7 +163,12 @@ class _Encoder:
     """A function from a quality to whole files, for a batch [B, C, H, W]."""
 
     def __init__(
-        self, images: Tensor, known: Metadata, loaded: models.Loaded, options: Mapping[str, Any]
+        self,
+        images: Tensor,
+        known: Metadata,
+        loaded: models.Loaded,
+        options: Mapping[str, Any],
+        lists_outliers: bool = True,
     ) -> None:
         loaded.check(options)
         _, channels, height, width = images.shape
@@ -182,7 +188,7 @@ class _Encoder:
         in_payload = alphas is None or "alpha" in loaded.options
         coded = images if in_payload else self._colours
         self._outliers: Sequence[chunks.Outliers | None] = [None] * len(images)
-        if known.bits > 8 and not options.get("lossless"):
+        if known.bits > 8 and lists_outliers and not options.get("lossless"):
             usual, self._outliers = zip(
                 *(outliers.taken_out(one, self._peak) for one in self._colours), strict=True
             )
@@ -192,6 +198,11 @@ class _Encoder:
             for image, strays in zip(images, self._outliers, strict=True)
         ]
         self._encoder = loaded.codec.Encoder(coded, loaded.model, **options)
+
+    @property
+    def outlier_bytes(self) -> int:
+        """Of the first file."""
+        return len(self._blanks[0].chunks.get(chunks.OUTLIERS, b""))
 
     @torch.inference_mode()
     def __call__(self, quality: float) -> list[Trial]:

@@ -73,17 +73,20 @@ class Target:
         """
         if self.psnr is not None:
             return _meet_psnr(attempt, estimators, self.psnr, lossless)
+        if (budget := self.budget(pixels)) is None:
+            return attempt(self.fixed_quality())
+        if self.bpp is None:
+            return _meet_size(attempt, estimators, budget, "{} bytes".format, f"{self.size} bytes")
+        asked = f"{self.bpp:g} bpp"
+        return _meet_size(
+            attempt, estimators, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", asked
+        )
+
+    def budget(self, pixels: int) -> int | None:
+        """The most bytes that the file may take, if a size or a rate is asked for."""
         if self.bpp is not None:
-            budget = math.floor(self.bpp * pixels / 8)
-            asked = f"{self.bpp:g} bpp"
-            return _meet_size(
-                attempt, estimators, budget, lambda size: f"{size * 8 / pixels:.4g} bpp", asked
-            )
-        if self.size is not None:
-            return _meet_size(
-                attempt, estimators, int(self.size), "{} bytes".format, f"{self.size} bytes"
-            )
-        return attempt(self.fixed_quality())
+            return math.floor(self.bpp * pixels / 8)
+        return None if self.size is None else int(self.size)
 
     @property
     def needs_search(self) -> bool:

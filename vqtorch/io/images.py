@@ -120,11 +120,12 @@ def is_uint16(image: object) -> bool:
 
 
 def _from_pillow(image: Any, reading: Reading) -> Raster:
-    """A TIFF that has only been opened is read from its file, which Pillow could misread."""
+    """An image that has only been opened is read from its file, where Pillow could misread it."""
     if 0 in image.size:
         raise Error("the image is empty")
     unloaded = getattr(image, "tile", None) and getattr(image, "fp", None) and image.tell() == 0
-    if unloaded and image.format == "TIFF" and not image.fp.closed:
+    needs_depth = reading.bits != 8 and formats.pillow.would_change(image)
+    if unloaded and (image.format == "TIFF" or needs_depth) and not image.fp.closed:
         raster = formats.read(image.fp, "", replace(reading, max_pixels=sys.maxsize))
         profile = image.info.get("icc_profile") or None  # which the caller may have changed
         return replace(raster, metadata=replace(raster.metadata, profile=profile))

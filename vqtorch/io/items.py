@@ -41,13 +41,17 @@ def as_collection(source: Any, column: str | None) -> Any:
             return [source]
         return source if source.ndim != 4 or npy.is_image(source.shape[1:]) else _by_pixel(source)
     if isinstance(source, set | frozenset):  # whose order differs from process to process
+        if not all(map(is_path, source)):
+            raise Error("a set of images must hold paths; give any others as a list")
         return sorted(source, key=str)
     if isinstance(source, Iterator) and not isinstance(source, IterableDataset):
         return list(source)
     if isinstance(source, np.ndarray):
         return source.tolist()
     if isinstance(source, Mapping) and source.keys() != set(range(len(source))):
-        return list(source.values()) if column is None else source[_key(source, column)]
+        if column is None:
+            return list(source.values())
+        return as_collection(source[_key(source, column)], None)
     if not (is_indexed(source) or isinstance(source, Iterable)):
         raise Error(f"images are paths or a data set, not {type(source).__name__}")
     return source

@@ -126,7 +126,7 @@ def foreign_format(start: bytes, suffix: str) -> str | None:
 
 def looks_like_image(name: str, start: bytes) -> bool:
     """Whether a file is meant as an image, by its name or its first bytes. It may be unreadable."""
-    if has_image_suffix(name):
+    if has_image_suffix(name) or npy.is_damaged(name, start):
         return True
     if header := npy.header(start):
         return header.suggests_images

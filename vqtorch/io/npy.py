@@ -78,6 +78,15 @@ def header(start: bytes) -> Header | None:
     return Header(*fields, file.tell())
 
 
+def is_damaged(name: str, start: bytes) -> bool:
+    """Whether a file is named as an array, and has no header. That of records may be long."""
+    length = int.from_bytes(start[len(MAGIC) + 2 : len(MAGIC) + 4], "little")
+    is_long = (
+        start.startswith(MAGIC) and len(start) >= MOST_HEADER_BYTES and length > len(start) - 12
+    )
+    return name.lower().endswith(".npy") and not is_long and header(start) is None
+
+
 def load(file: IO[bytes]) -> np.ndarray:
     """Unlike `np.load`, it takes memory only for what the file holds."""
     import numpy as np

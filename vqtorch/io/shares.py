@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
@@ -230,13 +231,16 @@ class Iterated:
         """A function for each image, which gives it or raises an `Error`. Batches are split."""
         stream, column = self._stream, self._request.column
         is_batched = isinstance(stream, DataLoader) and stream.batch_sampler is not None
-        is_stacked = is_batched and getattr(stream, "collate_fn", None) is default_collate
+        is_default = getattr(stream, "collate_fn", None) is default_collate
         for item in stream:
+            # A loader's own way of collating gives a list of items, or else stacks them too.
+            is_stacked = is_batched and (is_default or not isinstance(item, list))
             image = None
             with suppress(Error):
                 image = items.image_in(item, column)
-            if image is not None and (is_stacked or getattr(image, "ndim", 0) == 4):
+            is_sequence = isinstance(image, Tensor | np.ndarray | list | tuple)
+            if image is not None and is_sequence and (is_stacked or getattr(image, "ndim", 0) == 4):
                 yield from (partial(as_it_is, one) for one in image)
             else:
-                batch = item if is_batched and isinstance(item, list) else [item]
+                batch = item if is_batched and isinstance(item, list | tuple) else [item]
                 yield from (partial(items.image_in, one, column) for one in batch)

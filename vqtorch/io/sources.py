@@ -194,7 +194,11 @@ def _coded_copies(paths: Sequence[PurePath], are_named: Sequence[bool]) -> set[P
     coded = [path for path, is_named in pairs if path.suffix == ".vq" and not is_named]
     originals = (path for path in paths if coded and kinds.has_image_suffix(path.name))
     names = {name for path in originals for name in (path.stem, path.name)}
-    return {path for path in coded if path.stem in names}
+    copies = [path for path in coded if path.stem in names]
+    if copies:
+        others = f" and {len(copies) - 1:,} more" if len(copies) > 1 else ""
+        notify(f"{copies[0]}{others}: passed over, as coded copies of images with their names")
+    return set(copies)
 
 
 def _sample_and_column(entry: Entry) -> tuple[tuple[object, ...], str]:

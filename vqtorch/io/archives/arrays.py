@@ -45,3 +45,5 @@ def members(stream: Stream, first_bytes: bytes) -> Iterator[Member | Damage]:
             return
         opener = partial(streams.window, start=start, size=size, prefix=prefix)
         yield Member(f"{number:0{digits}}.npy", start, len(prefix) + size, opener)
+    if streams.reaches(stream, header.length + count * size + 1):
+        yield Damage("something follows its array, and is not read")

@@ -17,6 +17,8 @@ from vqtorch.io.archives.members import DISK_BLOCK, Budget, Damage, Link, Member
 BLOCK = tarfile.BLOCKSIZE
 MOST_HEADER_BYTES = streams.HISTORY // 2  # of one member, with its long names and its map of holes
 
+_END_BYTES = 2 * BLOCK  # of zeros. Most programs add more, to fill a record.
+_MOST_END_BYTES = _END_BYTES + tarfile.RECORDSIZE
 _ZEROS = bytes(BLOCK)
 _CHECKSUM = slice(148, 156)
 _TEXT = "utf-8", "surrogateescape"
@@ -37,32 +39,44 @@ def header_in(block: bytes) -> tarfile.TarInfo | None:
 
 def members(stream: Stream, budget: Budget) -> Iterator[Member | Link | Damage]:
     offset = 0
-    has_ended = False  # whether a block of zeros has come since the last member
-    is_lost = False  # whether a bad block has
+    zeros = 0  # the bytes in blocks of zeros since the last member, or the last bad block
+    is_lost = False  # whether a bad block has come since the last member
     owns_next_image = False  # whether the next image in a bad stretch has been counted already
     while block := streams.window(stream, offset, BLOCK).read():
         if found := _member_at(stream, offset, block, budget):
-            if has_ended and not is_lost:
-                yield Damage(f"it goes on at byte {offset:,}, after its end", lost=0)
-            has_ended = is_lost = False
+            if zeros and not is_lost:
+                yield _of_zeros(zeros, offset)
+            zeros, is_lost = 0, False
             item, offset = found
             yield from [item] if item else []
             continue
 
         if block == _ZEROS[: len(block)]:
-            has_ended = True
+            zeros += BLOCK
         else:
             # A bad stretch has taken a member, and one more for each further image in it.
             starts_image = kinds.format_of(block) is not None
             if not is_lost or (starts_image and not owns_next_image):
                 yield Damage(f"the shard is truncated or damaged at byte {offset:,}")
             owns_next_image = (owns_next_image or not is_lost) and not starts_image
-            is_lost, has_ended = True, False
+            zeros, is_lost = 0, True
         budget.spend(DISK_BLOCK)  # looking at a block takes about as long as a member does
         offset += BLOCK
 
-    if not (has_ended or is_lost):
+    if not (zeros or is_lost):
         yield Damage("the shard is truncated, and any further members are lost")
+    elif zeros > _MOST_END_BYTES and not is_lost:
+        yield _of_zeros(zeros, offset)
+
+
+def _of_zeros(count: int, end: int) -> Damage:
+    """Zeros before a member are the end of an earlier tar only if they are laid out as one."""
+    is_padded = _END_BYTES < count <= _MOST_END_BYTES and end % tarfile.RECORDSIZE == 0
+    if count == _END_BYTES or is_padded:
+        return Damage(f"it goes on at byte {end:,}, after its end", lost=0)
+    return Damage(
+        f"the shard has {count:,} zeros at byte {end - count:,}, where members may be lost"
+    )
 
 
 def _member_at(

@@ -72,7 +72,7 @@ class _Lister(NamedTuple):
             with closing(streams.copied(stream, self.budget.spend)) as copy:
                 return _through(streams.copied, self._of_members(zip.members(copy), copy, depth))
         items = tar.members(stream, self.budget) if kind == "tar" else zip.members(stream)
-        return self._of_members(items, stream, depth)
+        return self._of_members(items, stream, depth, is_named and name.lower().endswith(".npz"))
 
     def _spend_on(self, stream: Stream, size: int) -> None:
         """A size that a plain file does not have is damage, and takes no work to read."""
@@ -111,7 +111,11 @@ class _Lister(NamedTuple):
         return found
 
     def _of_members(
-        self, items: Iterator[Member | Link | Damage], stream: Stream, depth: int
+        self,
+        items: Iterator[Member | Link | Damage],
+        stream: Stream,
+        depth: int,
+        are_named: bool = False,
     ) -> list[Leaf]:
         named: list[tuple[str, list[Leaf]]] = []  # a tar may have a name more than once
         latest: dict[str, tuple[Member, list[Leaf]]] = {}
@@ -124,7 +128,7 @@ class _Lister(NamedTuple):
             if isinstance(item, Damage):
                 damages.append(Leaf("", damage=item))
             elif isinstance(item, Member):
-                own = self._of_member(item, stream, depth)
+                own = self._of_member(item, stream, depth, are_named)
                 latest[name := _tidy(item.name)] = item, own
                 named.append((name, own))
             elif item.is_hard and _tidy(item.target) in latest:
@@ -134,6 +138,10 @@ class _Lister(NamedTuple):
                 targets[_tidy(item.name)] = item.target
         for name, target in links.followed(targets, latest, self.budget):
             named.append((name, self._of_link(name, *latest.get(target or "", (None, [])))))
+        read = [name for name, own in named if own]
+        if repeats := len(read) - len(set(read)):
+            cause = f"{repeats:,} of its members have an earlier one's name; all are read"
+            damages.append(Leaf("", damage=Damage(cause, lost=0)))
 
         # A folder that holds everything is the one that was packed, and may itself be hidden.
         root = posixpath.commonpath([posixpath.dirname(name) for name, _ in named] or [""])
@@ -144,9 +152,9 @@ class _Lister(NamedTuple):
             for leaf in own
         ]
 
-    def _of_member(self, member: Member, stream: Stream, depth: int) -> list[Leaf]:
+    def _of_member(self, member: Member, stream: Stream, depth: int, is_named: bool) -> list[Leaf]:
         try:
-            found = self.visit(member.open(stream), member.name, member.size, depth + 1)
+            found = self.visit(member.open(stream), member.name, member.size, depth + 1, is_named)
         except Refusal:
             raise
         except Error as error:

@@ -29,6 +29,11 @@ def jpeg2000_depth(data: bytes) -> tuple[int, bool]:
     return depth_less_one + 1, bool(is_signed)
 
 
+def jpeg2000_is_ycbcr(data: bytes) -> bool:
+    """By its `colr` box. Decoders turn such samples into RGB."""
+    return re.search(rb"colr\x01..\0\0\0\x12", data.partition(b"jp2c")[0], re.S) is not None
+
+
 def jpeg2000_metadata(data: bytes) -> metadata.Metadata:
     """From the `colr` box, and the resolution at which it is shown or else was captured."""
     header = data.partition(b"jp2c")[0] if data[4:6] == b"jP" else b""

@@ -21,7 +21,9 @@ from vqtorch.limits import check_pixels
 
 NARROW_FIELDS = Loss("its samples of 5 or 6 bits")
 
+_BMP_HEADER_SIZE = slice(14, 18)
 _WHITES = {"L;2": 3, "L;4": 15}  # by a PNG's layout
+_PNM_COMMENT = rb"#[^\r\n]*"
 _PREVIEWS = ("Large Thumbnail", "Baseline MP Primary")  # how Pillow's names of those start
 
 
@@ -32,6 +34,8 @@ def read(file: IO[bytes], kind: str | None, reading: Reading) -> Raster | None:
             return _read_jpeg(file.read(), reading)
         with kinds.opened(file) as image:
             check_pixels(*image.size, reading.max_pixels)
+            if image.format == "BMP":
+                return _read_bmp(image, file)
             return _read_opened(image, file)
     except UnidentifiedImageError:
         return None
@@ -83,6 +87,26 @@ def _is_whole(data: bytes, size: tuple[int, int]) -> bool:
     return stored is not None and stored.whole
 
 
+def _read_bmp(image: Any, file: IO[bytes]) -> Raster:
+    file.seek(0)
+    data = bytearray(file.read())
+    header_size, (tile,) = int.from_bytes(data[_BMP_HEADER_SIZE], "little"), image.tile
+    bits = data[24 if header_size == 12 else 28]
+    if {"1": 1, "L": 8}.get(image.mode, bits) != bits:
+        # Pillow takes a palette of greys to mean a depth. With a tinted black, it does not.
+        data[_BMP_HEADER_SIZE.start + header_size] = 1
+        with kinds.opened(io.BytesIO(data)) as tinted:
+            raster = from_image(tinted)
+        assert raster.palette is not None
+        return replace(
+            raster, palette=np.concatenate([[[0, 0, 0]], raster.palette[1:]]).astype("u1")
+        )
+    fourths = data[tile.offset + 3 :: 4][: image.width * image.height]
+    is_in_use = _arguments(image)[0] == "BGRX" and len(set(fourths)) > 1
+    unused = Loss("its fourth bytes", "its fourth bytes are not marked as alpha, and are left out")
+    return _read_opened(image, file).remarked(*[unused] * is_in_use)
+
+
 def _read_opened(image: Any, file: IO[bytes]) -> Raster:
     if image.format == "VQ":
         return image.raster()
@@ -90,11 +114,13 @@ def _read_opened(image: Any, file: IO[bytes]) -> Raster:
     layout, *others = _arguments(image)
     if image.format == "PPM":
         losses += [samples.SEVERAL_FRAMES] * _pnm_goes_on(image, file)
-    if image.format in ("BMP", "TGA") and re.search(";1[56]", str(layout)):
+    if re.fullmatch("BGRA?;1[56]Z?", str(layout)):  # of a BMP or a TGA
         losses.append(NARROW_FIELDS)
 
     if image.format == "PPM" and image.mode in ("L", "I", "RGB") and others:
         raster = _read_pnm(image, file)
+    elif image.format == "PPM" and image.mode == "I":  # 16 bits, which Pillow widens
+        raster = from_image(image, np.atleast_3d(np.asarray(image)).astype(np.uint16))
     elif image.format == "PNG" and layout in ("RGB;16B", "RGBA;16B", "LA;16B"):
         raster = from_image(image, _deep_png(file, layout))
     elif image.format in ("AVIF", "JPEG2000"):
@@ -103,6 +129,13 @@ def _read_opened(image: Any, file: IO[bytes]) -> Raster:
     else:
         raster = from_image(image)
     return raster.remarked(*losses)
+
+
+def would_change(image: Any) -> bool:
+    """Whether Pillow may give an opened file other numbers than it holds."""
+    if image.format == "PNG":
+        return str(_arguments(image)[0]).endswith(";16B") and image.mode != "I;16"
+    return image.format in ("PPM", "JPEG2000", "AVIF")
 
 
 def _arguments(image: Any) -> tuple[Any, ...]:
@@ -129,7 +162,8 @@ def _pnm_goes_on(image: Any, file: IO[bytes]) -> bool:
     """Whether another image follows the first, as Netpbm's tools write a sequence."""
     (tile,), (layout, *others) = image.tile, _arguments(image)
     if tile.codec_name == "ppm_plain":
-        return False
+        file.seek(tile.offset)
+        return re.search(rb"P[1-6]\s", re.sub(_PNM_COMMENT, b" ", file.read())) is not None
     is_wide = "16" in layout or (tile.codec_name == "ppm" and others[-1] > 255)
     bits = 1 if image.mode == "1" else 32 if image.mode == "F" else 16 if is_wide else 8
     file.seek(tile.offset + image.height * -(-image.width * len(image.getbands()) * bits // 8))
@@ -142,7 +176,7 @@ def _read_pnm(image: Any, file: IO[bytes]) -> Raster:
     file.seek(tile.offset)
     count = shape[0] * shape[1] * shape[2]
     if tile.codec_name == "ppm_plain":
-        values = np.array(re.sub(rb"#[^\r\n]*", b" ", file.read()).split()[:count], np.uint16)
+        values = np.array(re.sub(_PNM_COMMENT, b" ", file.read()).split()[:count], np.uint16)
     else:
         kind = np.dtype(">u2" if tile.args[-1] > 255 else "u1")
         data = file.read(kind.itemsize * count)
@@ -164,6 +198,7 @@ def _read_at_any_depth(image: Image.Image, data: bytes) -> Raster:
     known = raster.metadata
     if not is_avif:
         known = deep.jpeg2000_metadata(data)
+        raster = raster.remarked(*[Loss("its YCbCr samples")] * deep.jpeg2000_is_ycbcr(data))
     elif not known.profile:
         known = replace(known, tags={**known.tags, **deep.avif_tags(data)})
     return replace(raster, metadata=known)

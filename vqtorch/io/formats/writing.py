@@ -170,7 +170,8 @@ def _by_pillow(raster: Raster, format: str) -> bytes:
     image = Image.fromarray(stored.astype(bool) if raster.is_packed else stored)
     options: dict[str, Any] = {"icc_profile": known.profile} if known.profile else {}
     if raster.palette is not None:
-        image.putpalette(raster.palette[:, :3].tobytes())
+        # Pillow misreads a BMP whose palette is only black and white.
+        image.putpalette(raster.palette[:, :3].tobytes().ljust(9 * (format == "BMP"), b"\0"))
         options |= (
             {"transparency": raster.palette[:, 3].tobytes()} if raster.palette.shape[1] > 3 else {}
         )
