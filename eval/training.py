@@ -4,6 +4,7 @@ Name a part for only that: `folder`, `blocks`, `thorough`, `wide`, `maps` or `cl
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -34,6 +35,7 @@ import vqtorch
 from vqtorch.codebooks.lattice import Lattice
 
 HIGHER_EFFORT = 4
+FEW_IMAGES = 20
 
 
 def errors(x, codebook):
@@ -181,9 +183,9 @@ def clusters(device):
     publish("training-clusters", {"8×8 maps": rows}, ["minisom"], device)
 
 
-def from_folder(remove_mean, device):
+def from_folder(images, remove_mean, device):
     """From the files to 1,024 codewords of 4×4: in this process, and as whole programs."""
-    images, flags = data_folder("train"), ["--remove-mean"] * remove_mean
+    flags = ["--remove-mean"] * remove_mean
 
     def library():
         blocks = vqtorch.ImageBlocks(images, 4, remove_mean=remove_mean, device=device)
@@ -210,12 +212,18 @@ def from_folder(remove_mean, device):
         found = load_file(model)["codebook"], np.load(array)
     x = torch.cat(list(vqtorch.ImageBlocks(images, 4, remove_mean=remove_mean)))
     ours, theirs = (float(errors(x, codebook)[0].mean()) / 16 for codebook in found)
-    row = {"means": "removed" if remove_mean else "kept", "MSE": ours, "faiss's MSE": theirs}
+    row = {"images": len(list(images.iterdir())), "means": "removed" if remove_mean else "kept"}
+    row |= {"MSE": ours, "faiss's MSE": theirs}
     return row | {f"{name} s": value for name, value in seconds.items()}
 
 
 def folder(device):
-    rows = [from_folder(remove_mean, device) for remove_mean in (True, False)]
+    images = data_folder("train")
+    rows = [from_folder(images, remove_mean, device) for remove_mean in (True, False)]
+    with tempfile.TemporaryDirectory() as few:
+        for path in sorted(images.iterdir())[:FEW_IMAGES]:
+            shutil.copy(path, few)
+        rows.append(from_folder(Path(few), True, device))
     publish("training-folder", {"folder": rows}, ["faiss-cpu"], device)
 
 

@@ -35,13 +35,15 @@ def from_folder():
             f"{result[a]:.1f} against {result[b]:.1f} ({result[a] / result[b]:.2f})"
             for a, b in pairs
         )
-        return [result["means"], *texts]
+        return [result["images"], result["means"], *texts]
 
-    header = "blocks' means | MSE | seconds, after the imports | seconds, as whole programs"
+    header = (
+        "images | blocks' means | MSE | seconds, after the imports | seconds, as whole programs"
+    )
     return paragraphs(
         table(header, map(row, load("training-folder")["folder"])),
-        prose(f"""The command also has to [import torch](#the-commands) and numba, which on so few
-            images takes back what it saves. {timed_on("training-folder")}"""),
+        prose(f"""The command also has to [import torch](#the-commands) and numba, which on a
+            small folder costs more than it saves. {timed_on("training-folder")}"""),
     )
 
 
@@ -89,9 +91,8 @@ def codebook_training():
 def maps():
     columns = {"dimensions": "", "trainer": "", "quantization error": ".2f"}
     columns |= {"topographic error": ".3f", "seconds": "3"}
-    return table(
-        "|".join(columns), (cells(row, columns) for row in load("training-maps")["16×16 maps"])
-    )
+    rows = (cells(row, columns) for row in load("training-maps")["16×16 maps"])
+    return paragraphs(table("|".join(columns), rows), timed_on("training-maps"))
 
 
 def _quantizers(name):

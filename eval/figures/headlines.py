@@ -28,11 +28,11 @@ def headlines():
     shares = [row["share of the peer's time"] for row in narrow]
     shares += [row["share of faiss's time"] for row in wide]
     speed_up = load("search")["geometric mean speed-up"][0]["images"]
-    codes = [
-        row["MSE"] / row["faiss's MSE"]
-        for name in ("quantizers-blocks", "quantizers-patches")
-        for row in load(name)["quantizers"]
-    ]
+    quantizers = load("quantizers-blocks")["quantizers"] + load("quantizers-patches")["quantizers"]
+    codes, training, encoding = (
+        [row[key] / row[f"faiss's {key}"] for row in quantizers]
+        for key in ("MSE", "training s", "encoding ms")
+    )
     colours = _gaps(load("palette")["Kodak"], "refined", "pngquant --speed 1")
     restored = where(load("deblock")["Kodak"], quality=10)
     (gain,), (lead,) = (_gaps(restored, "learned", peer) for peer in ("jpeg", "spp"))
@@ -42,14 +42,17 @@ def headlines():
     looks = {row["against"]: -row["ssimulacra2"] for row in on_kodak}
     screens = one(load("exact-screens")["screens"], image="mean")["BD-rate"]
     lossless = load("exact-lossless")["lossless"]
-    whole = [row["command s"] / row["script s"] for row in load("training-folder")["folder"]]
+    many, _, few = load("training-folder")["folder"]
+    on_many, on_few = (row["command s"] / row["script s"] for row in (many, few))
     return bullets(
-        f"""**Codebooks.** Beside faiss at its best, `LBG` reaches less distortion in {span(shares, ".0%")} of the time, from
-        3 to 768 dimensions. `nearest` is exact, and {speed_up:.1f} times as fast
-        as faiss's flat index. But as a whole program on a folder of 209 images, where importing
-        torch counts, `train codebook` takes {span(whole, ".1f")} times as long as a faiss script.""",
+        f"""**Codebooks.** Beside faiss at its best, `LBG` reaches less distortion in
+        {span(shares, ".0%")} of the time, from 3 to 768 dimensions. `nearest` is exact, and
+        {speed_up:.1f} times as fast as faiss's flat index. But a whole program must also import
+        torch: `train codebook` takes {on_many:.2f} times as long as a faiss script on
+        {many["images"]} images, and {on_few:.2f} times on {few["images"]}.""",
         f"""**Product and residual codes.** On unseen vectors they have {span(codes, ".1%")} of the
-        distortion of faiss's PQ, OPQ and RQ.""",
+        distortion of faiss's PQ, OPQ and RQ. They train in {span(training, ".0%")} of its time, and
+        encode in {span(encoding, ".0%")}: our OPQ is the slower on wide vectors.""",
         f"""**Compression.** At equal PSNR on Kodak, the default codec, `cpvq`, needs
         {-saving("cpvq", "avif"):.0f}% fewer bits than AVIF at speed 6 and tuned for PSNR, and
         {-saving("cpvq", "jpeg"):.0f}% fewer than JPEG. By SSIMULACRA2, which follows what people
