@@ -12,7 +12,7 @@ from support import jpeg, psnr
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from vqtorch import Notice, deblock
+from vqtorch import Notice, deblock, read_image
 from vqtorch.deblocking import blind, guard, periods, tables
 from vqtorch.deblocking.planes import Plane
 from vqtorch.io.images import as_picture, to_pillow
@@ -215,3 +215,11 @@ def test_the_search_of_a_narrow_picture_takes_work_in_proportion_to_its_length(i
         return counted.numbers
 
     assert work(8192) < 4.2 * work(2048)
+
+
+@pytest.mark.parametrize("cell", [8, 16])
+@pytest.mark.parametrize("quality", [3, 5, 10])
+def test_a_poor_jpeg_of_a_colour_mosaic_is_not_smoothed(cell, quality):
+    colours = torch.randint(256, (3, 12, 16), generator=torch.Generator().manual_seed(1)).byte()
+    data = jpeg(colours.repeat_interleave(cell, 1).repeat_interleave(cell, 2), quality)
+    assert deblock(data).equal(read_image(data))

@@ -50,6 +50,11 @@ NO_RELIEF = 0.05  # the most by which the relief may be negative, with a standar
 WEAVE_SPREAD = 0.6  # at most
 WEAVE_COEFFICIENTS = (4, 16)  # that are not zero in a block: a mosaic has fewer, and noise more
 
+# A slope that took a block's mean so many DC steps from its neighbour's would show as AC in both.
+# Between two flat blocks such a *cliff* is the picture's own, and a mosaic has many.
+CLIFF_STEPS = 2.5
+MOSAIC_CLIFFS = 0.1  # for each block of luma
+
 _PRIME = 2**31 - 1  # for the hashes of blocks
 
 
@@ -63,6 +68,7 @@ class Spread:
     total: Tensor | float = 0.0
     count: Tensor | float = 0.0
     blocks: int = 0
+    excess_cliffs: Tensor | float = 0.0  # beyond those that make a mosaic
 
     def add(self, plane: Plane, restored: Tensor) -> None:
         """Count a plane, and the same `restored` [H, W] at its own resolution."""
@@ -72,11 +78,23 @@ class Spread:
             is_nonzero = stored.abs() > 0.5
             self.total = self.total + (moved.square() * is_nonzero).sum()
             self.count = self.count + is_nonzero.sum()
+            if not plane.chroma:
+                levels = blocks.to_blocks(before, BLOCK).mean(-1) * BLOCK / plane.table[0]
+                is_flat = ~is_nonzero.any(-1).view(levels.shape)
+                excess = _cliffs(levels, is_flat) - MOSAIC_CLIFFS * levels.numel()
+                self.excess_cliffs = self.excess_cliffs + excess
         self.blocks += plane.samples.numel() // BLOCK**2
 
     def __float__(self) -> float:
         """A block's only coefficient or two say little, so each block adds one that stayed."""
         return float(self.total / (self.count + self.blocks)) / EVEN_VARIANCE
+
+
+def _cliffs(levels: Tensor, is_flat: Tensor) -> Tensor:
+    """How many there are between blocks [rows, columns], whose DC is `levels` in its steps."""
+    flat_levels = levels.where(is_flat, torch.nan)
+    down, across = (flat_levels.diff(dim=dim).abs() > CLIFF_STEPS for dim in (0, 1))
+    return down.sum() + across.sum()
 
 
 def kept(plain: Tensor, restored: Tensor, spread: Spread) -> Tensor | None:
@@ -94,7 +112,7 @@ def _trust(plain: Tensor, restored: Tensor, spread: Spread) -> float:
     """The share of the change to keep. It may be below 0 or above 1."""
     bands = zip(plain.split(BAND, 1), restored.split(BAND, 1), strict=True)
     power = float(sum((b.float() - a).square_().sum() for a, b in bands)) / plain.numel()
-    if power == 0:
+    if power == 0 or spread.excess_cliffs > 0:
         return 0.0
     relief, error = _relief(plain, restored, max(RIPPLE_SCALE * power**0.5, LEAST_SCALE))
     if error == 0:
