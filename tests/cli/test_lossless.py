@@ -212,7 +212,6 @@ def cases():
     premultiplied = tiff(numbers(255, 4), photometric="rgb", extrasamples=["assocalpha"])
     yield "premultiplied", Case(premultiplied, lost="premultiplied colours")
     yield "Lab", Case(tiff(numbers(255, 3), photometric="cielab"), lost="Lab samples")
-    yield "YCbCr", Case(pillow(Image.new("YCbCr", (WIDTH, HEIGHT)), "TIFF"), lost="YCbCr samples")
     yield "BMP 5:6:5", Case(bmp_565(), lost="5 or 6 bits")
     many = np.arange(65536, dtype=np.uint16)[None].repeat(3, 0) // 256 * 257
     yield "16-bit indices", Case(tiff(flat(numbers(999)), colormap=many), lost="its indices")
@@ -221,6 +220,7 @@ def cases():
     yield "black and white entries", Case(pillow(mask, "BMP"), x, ".bmp")
     yield "BMP x4", Case(pillow(numbers(255, 4), "BMP"), lost="fourth bytes")
     ycbcr = Image.frombytes("YCbCr", (WIDTH, HEIGHT), numbers(255, 3).tobytes())
+    yield "YCbCr TIFF", Case(pillow(ycbcr, "TIFF", compression="tiff_lzw"), lost="YCbCr samples")
     yield "YCbCr JPEG 2000", Case(pillow(ycbcr, "JPEG2000"), lost="YCbCr samples")
     yield "frames of text", Case(2 * (pnm(grey, 255, is_text=True) + b"\n"), lost="further frames")
     x = numbers(1000)
