@@ -78,6 +78,7 @@ def limits():
     speed, (fps,) = load("cpvq-speed")["speed"], load("video-speed")["fps"]
     _, first_encode, first_decode, _ = load("commands-first_use")["first_use"]
     x264 = (1 + row["BD-rate against x264"] / 100 for row in load("video")["rates"])
+    patterns = one(load("deblock-patterns")["patterns"], method="learned")
     return bullets(
         """Nothing has run on a real GPU. The CUDA path is [checked without
         one](docs/scaling.md#on-a-gpu).""",
@@ -86,6 +87,9 @@ def limits():
         and {span((row["decoding"] for row in speed), ".0f")} times as long to decode. Its first use
         [compiles](docs/commands.md#first-use-and-warm-up): on two cores the first encode takes
         {first_encode["seconds"]:.0f} s, and the first decode {first_decode["seconds"]:.0f}.""",
+        f"""`deblock` holds back where it sees nothing to restore. Even so, {patterns["lose"]} of
+        {patterns["JPEGs"]:,} JPEGs of made-up patterns lose, by up to
+        {-patterns["least gain"]:.2f} dB.""",
         f"""The video coder needs {span(x264, ".1f")} times the bits of x264 (preset medium, with B
         frames), and encodes {fps["encoding"]:.0f} CIF frames a second.""",
     )
