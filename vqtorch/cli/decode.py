@@ -60,9 +60,8 @@ def decode(
     if model is not None:
         models.load(model)  # a bad model is one error, not one for each file
 
-    def image(source: Entry, destination: Path) -> str:
-        where = places[codec_at(source.start()) or DEFAULT]
-        picture = api.decode_picture(source, model, where, max_pixels, deblock)
+    def image(source: Entry, destination: Path, codec: str) -> str:
+        picture = api.decode_picture(source, model, places[codec], max_pixels, deblock)
         known = picture.metadata if metadata else picture.metadata.without_records()
         images.write_picture(picture._replace(metadata=known), destination)
         return f"{picture.pixels.shape[2]}×{picture.pixels.shape[1]}"
@@ -87,7 +86,10 @@ def decode(
         return f"{frames} frames"
 
     def work(source: Entry, destination: Path) -> tuple[Path, str]:
-        return destination, (clip if _is_clip(source) else image)(source, destination)
+        codec = codec_at(source.start()) or DEFAULT
+        if codec == "video":
+            return destination, clip(source, destination)
+        return destination, image(source, destination, codec)
 
     def target_of_clip(target: Path) -> Path:
         if as_frames:
@@ -109,7 +111,3 @@ def _claimed_size(path: Path) -> tuple[int, int] | None:
     with path.open("rb") as stream:
         file = container.Container.read(stream)
     return file.width, file.height
-
-
-def _is_clip(source: Entry) -> bool:
-    return container.holds_clip(source.start())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from vqtorch.bitstream.chunks import Outliers
+from vqtorch.kernels.centring import central
 
 MOST_SHARE = 1 / 200  # of the samples, at each end of the range
 # They lie beyond a gap in the levels that is this share of the others' range, and so many levels.
@@ -29,7 +30,7 @@ def taken_out(colours: Tensor, peak: int) -> tuple[Tensor, Outliers | None]:
         for down in (-1, 0, 1)
         for across in (-1, 0, 1)
     ]
-    medians = torch.stack(around).sort(0).values[len(around) // 2].clamp(low, high)
+    medians = central(torch.stack(around)).clamp(low, high)
     found = Outliers((channels * height + rows) * width + columns, colours[channels, rows, columns])
     return found._replace(values=medians).put_into(colours), found
 

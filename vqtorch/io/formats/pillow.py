@@ -74,6 +74,8 @@ def _further_pictures(image: Any, data: bytes) -> list[Loss]:
     """Of a JPEG. A camera's previews are none, and a gain map has a notice of its own."""
     entries = getattr(image, "mpinfo", {}).get(0xB002, [])[1:]
     others = [one for one in entries if not one["Attribute"]["MPType"].startswith(_PREVIEWS)]
+    if not others:
+        return []
     if any(one["Attribute"]["MPType"].startswith("Multi-Frame") for one in others):
         return [samples.SEVERAL_FRAMES]  # a stereo pair, or a panorama
     return [Loss("its further pictures")] * (len(others) > kinds.has_gain_map(data))
@@ -101,8 +103,8 @@ def _read_bmp(image: Any, file: IO[bytes]) -> Raster:
         return replace(
             raster, palette=np.concatenate([[[0, 0, 0]], raster.palette[1:]]).astype("u1")
         )
-    fourths = data[tile.offset + 3 :: 4][: image.width * image.height]
-    is_in_use = _arguments(image)[0] == "BGRX" and len(set(fourths)) > 1
+    fourths = slice(tile.offset + 3, tile.offset + 4 * image.width * image.height, 4)
+    is_in_use = _arguments(image)[0] == "BGRX" and len(set(data[fourths])) > 1
     unused = Loss("its fourth bytes", "its fourth bytes are not marked as alpha, and are left out")
     return _read_opened(image, file).remarked(*[unused] * is_in_use)
 
